@@ -1,0 +1,1 @@
+"""Decisions, without I/O or a clock: bytes and the time go in, actions come out."""
