@@ -1,0 +1,90 @@
+"""Reads profiles: the built-in ones, and a config's own, which may extend any other."""
+
+import tomllib
+from functools import cache
+from importlib.resources import files
+
+from gateway.config import values
+from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, key_path, read_table
+from gateway.protocol.profile import Answer, Profile
+
+
+def _answer(value: object) -> Answer:
+    table = any_table(value)
+    if unknown := sorted(set(table) - {"expect", "send"}):
+        raise values.Invalid(
+            f"unknown key {values.show(unknown[0])}; {values.nearest(unknown[0], ('expect', 'send'))}"
+        )
+    if len(table) < 2:
+        raise values.Invalid("each answer needs both expect and send")
+    return Answer(values.pattern(table["expect"]), values.keys(table["send"]))
+
+
+SCHEMA: Schema = {
+    "extends": values.text,
+    "description": values.text,
+    "interrupt": values.list_of(values.keys, '["<ctrl-c>", "<ctrl-z>"]', least=1),
+    "prompt": values.pattern,
+    "send": values.keys,
+    "answers": values.list_of(_answer, """[{ expect = 'Quit\\? $', send = "y<enter>" }]"""),
+    "confirm": values.pattern,
+    "hangup_confirms": values.flag,
+    "enter": values.enter,
+    "settle": values.duration,
+}
+# What a profile that extends nothing starts from.
+_DEFAULTS = {
+    "interrupt": ["<ctrl-c>", "<ctrl-z>"],
+    "prompt": "[$#] $",
+    "send": "<ctrl-u>exit<enter>",
+    "confirm": "(?<!Last )login: $",
+}
+
+
+@cache
+def built_in_texts() -> dict[str, str]:
+    found = sorted(files("gateway.config").joinpath("builtin").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".toml"): file.read_text(encoding="utf-8") for file in found}
+
+
+def read_profiles(own: Table, faults: Faults) -> dict[str, Profile]:
+    """Return every profile by name. One with a fault is there too, as FAULTY."""
+    built_in = {
+        name: read_table(tomllib.loads(text)["profiles"][name], SCHEMA, name, faults)
+        for name, text in built_in_texts().items()
+    }
+    tables = {
+        name: read_table(table, SCHEMA, key_path("profiles", name), faults) for name, table in own.items()
+    }
+    defaults = read_table(_DEFAULTS, SCHEMA, "", faults)
+    profiles = {}
+    for name in built_in | tables:
+        table = _flattened(name, tables, built_in, faults)
+        faulty = table is None or FAULTY in table.values()
+        profiles[name] = FAULTY if faulty else Profile(name=name, **defaults | (table or {}))
+    return profiles
+
+
+def _flattened(name: str, own: dict[str, Table], built_in: dict[str, Table], faults: Faults) -> Table | None:
+    """Lay a profile over its ancestors. One that extends its own name extends the built-in that it hides."""
+    table, chain = dict(own[name] if name in own else built_in[name]), [name]
+    while (parent := table.pop("extends", None)) is not None:
+        if parent is FAULTY:
+            return None
+        path = key_path("profiles", chain[-1]) + ".extends"
+        if parent in built_in and (parent not in own or parent == chain[-1]):
+            table = built_in[parent] | table
+        elif parent not in own:
+            faults.add(
+                path, f"there is no profile {values.show(parent)}; {values.nearest(parent, built_in | own)}"
+            )
+            return None
+        elif parent in chain or len(chain) > 16:
+            faults.add(
+                path, "makes a cycle, or a chain of over 16; end the chain at a profile that extends nothing"
+            )
+            return None
+        else:
+            table = own[parent] | table
+        chain.append(parent)
+    return table

@@ -1,0 +1,226 @@
+"""Parsers for single values. Each takes what TOML gave, and raises `Invalid` with the mend."""
+
+import difflib
+import ipaddress
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from gateway.config.settings import Address
+from gateway.protocol.profile import KEY_NAMES, Keys
+
+T = TypeVar("T")
+Parser = Callable[[object], T]
+
+_LONGEST_DURATION = 3650 * 86400
+_UNITS = {
+    name: seconds
+    for names, seconds in (
+        ("ms msec millisecond milliseconds", 0.001),
+        ("s sec secs second seconds", 1),
+        ("m min mins minute minutes", 60),
+        ("h hr hrs hour hours", 3600),
+        ("d day days", 86400),
+    )
+    for name in names.split()
+}
+_NUMBER = r"[0-9]{1,12}(?:\.[0-9]{1,12})?"
+_DURATION_PART = re.compile(rf"({_NUMBER})\s*([a-z]+)\s*")
+_ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]+)):([0-9]{1,9})")
+# What someone meant as a control character, but wrote where TOML keeps the backslash.
+_DEAD_ESCAPE = re.compile(r"\\(?:[rnte0]|x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4})")
+
+
+class Invalid(Exception):
+    pass
+
+
+def show(value: object) -> str:
+    """Write a value as the file might have, briefly, and with nothing invisible."""
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, int) and abs(value) > 10**30:
+        return "a huge number"
+    shown = json.dumps(value) if isinstance(value, str | bool) else str(value)
+    return shown if len(shown) <= 60 else shown[:57] + "..."
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(word[:80].lower(), known, n=1)
+    return f"did you mean {close[0]}?" if close else f"use one of: {', '.join(known[:30])}"
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise Invalid(f"must be text in quotes, not {show(value)}")
+    return value
+
+
+def name(value: object) -> str:
+    """A file's name, or one argument of a command."""
+    if "\0" in text(value):
+        raise Invalid("must not contain a NUL")
+    return text(value)
+
+
+def message(value: object) -> str:
+    if re.search(r"\\[rn]", text(value)):
+        raise Invalid(r"has a literal \r or \n, as single quotes keep a backslash; use double quotes")
+    if unknown := set(re.findall(r"\{\w+\}", text(value))) - {"{remaining}"}:
+        raise Invalid(f"has {show(min(unknown))}, but the only placeholder is {{remaining}}")
+    if len(text(value).encode()) > 1024:
+        raise Invalid("is longer than 1024 bytes; shorten it")
+    return text(value)
+
+
+def flag(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise Invalid(f"must be true or false, without quotes, not {show(value)}")
+    return value
+
+
+def count(least: int) -> Parser[int]:
+    def parse(value: object) -> int:
+        if not isinstance(value, int) or isinstance(value, bool) or not least <= value <= 10**9:
+            raise Invalid(f"must be a whole number of at least {least}, without quotes, not {show(value)}")
+        return value
+
+    return parse
+
+
+def word(*choices: str) -> Parser[str]:
+    def parse(value: object) -> str:
+        if not isinstance(value, str) or value.strip().lower() not in choices:
+            raise Invalid(f"must be {' or '.join(map(show, choices))}, not {show(value)}")
+        return value.strip().lower()
+
+    return parse
+
+
+def or_off(parser: Parser[T], off: T) -> Parser[T]:
+    def parse(value: object) -> T:
+        if isinstance(value, str) and value.strip().lower() == "off":
+            return off
+        try:
+            return parser(value)
+        except Invalid as error:
+            raise Invalid(f'{error}, or "off"') from None
+
+    return parse
+
+
+def list_of(parser: Parser[T], example: str, *, least: int = 0) -> Parser[tuple[T, ...]]:
+    def parse(value: object) -> tuple[T, ...]:
+        if not isinstance(value, list):
+            raise Invalid(f"must be a list such as {example}, not {show(value)}")
+        if len(value) < least:
+            raise Invalid(f"must not be empty; write a list such as {example}")
+        items, faults = [], []
+        for item in value:
+            try:
+                items.append(parser(item))
+            except Invalid as error:
+                faults.append(str(error))
+        if faults:
+            raise Invalid("; ".join(faults[:10]))
+        return tuple(items)
+
+    return parse
+
+
+def duration(value: object) -> float:
+    seconds: float = 0
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        seconds = value
+    elif isinstance(value, str) and len(value) < 100:
+        written = value.strip().lower()
+        parts = _DURATION_PART.findall(written)
+        if re.fullmatch(_NUMBER, written):
+            seconds = float(written)
+        elif not _DURATION_PART.sub("", written) and all(unit in _UNITS for _, unit in parts):
+            seconds = sum(float(number) * _UNITS[unit] for number, unit in parts)
+    if not 0 < seconds <= _LONGEST_DURATION:
+        raise Invalid(
+            f'{show(value)} is not a duration above 0 and under 10 years; write "90s", "15m" or "1h30m"'
+        )
+    return float(seconds)
+
+
+def address(value: object) -> Address:
+    match = _ADDRESS.fullmatch(value.strip()) if isinstance(value, str) else None
+    if not match:
+        raise Invalid(f'{show(value)} is not an address with a port; write "127.0.0.1:23" or "[::1]:23"')
+    bracketed, plain, port = match.groups()
+    if not 0 < int(port) < 65536:
+        raise Invalid(f"{show(value)} has no valid port; use one from 1 to 65535")
+    try:
+        if bracketed or re.fullmatch(r"[0-9.]+", plain):
+            return Address(str(ipaddress.ip_address(name(bracketed or plain))), int(port))
+        if re.fullmatch(r"[\w.-]{1,253}", plain):
+            return Address(plain.encode("idna").decode().lower(), int(port))
+    except ValueError:
+        pass
+    raise Invalid(f"{show(bracketed or plain)} is neither an IP address nor a host name; check its spelling")
+
+
+def network(value: object) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        interface = ipaddress.ip_interface(text(value).strip())
+    except ValueError:
+        raise Invalid(f'{show(value)} is not a network; write "192.0.2.0/24" or "2001:db8::/32"') from None
+    found = interface.network
+    if int(interface.ip) != int(found.network_address):
+        raise Invalid(
+            f'{show(value)} has host bits set; write "{found}", or "{interface.ip}" for one address'
+        )
+    if isinstance(found, ipaddress.IPv6Network) and (mapped := found.network_address.ipv4_mapped):
+        return ipaddress.IPv4Network((mapped, found.prefixlen - 96))
+    return found
+
+
+def pattern(value: object) -> re.Pattern[str]:
+    """Compile a pattern so that it matches only at the very end of the text."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            written = re.compile(text(value))
+            body = re.sub(r"\A(?:\(\?[a-zA-Z]+\))+", "", written.pattern)  # flags may only come first
+            end = "\n)\\Z" if written.flags & re.VERBOSE else ")\\Z"
+            anchored = re.compile(f"(?:{body}{end}", written.flags)
+    except (re.error, RecursionError, OverflowError, ValueError) as error:
+        raise Invalid(
+            f"{show(value)} is not a valid pattern ({error}); mend the regular expression"
+        ) from None
+    if anchored.search(""):
+        raise Invalid(
+            f"{show(value)} matches empty text, and so any screen; make it match what the host prints"
+        )
+    return anchored
+
+
+def keys(value: object) -> Keys:
+    if not text(value):
+        raise Invalid("must not be empty; name at least one key")
+    if dead := _DEAD_ESCAPE.search(text(value)):
+        raise Invalid(
+            f"would type a backslash and letters for {dead.group()}, as single quotes keep a backslash; "
+            "write a key such as <enter>, <cr> or <ctrl-c>, or <backslash> for a real one"
+        )
+    found = []
+    for index, part in enumerate(re.split(r"<([^<>\s]+)>", text(value))):
+        if index % 2 and part.lower() not in KEY_NAMES:
+            raise Invalid(
+                f"has the unknown key <{show(part)[1:-1]}>; {nearest(part, KEY_NAMES)} (<lt> types a <)"
+            )
+        if part:
+            found.append(KEY_NAMES[part.lower()] if index % 2 else part.encode())
+    return tuple(found)
+
+
+def enter(value: object) -> bytes:
+    parts = keys(value)
+    if not all(isinstance(part, bytes) for part in parts):
+        raise Invalid('must not use <enter> or <pause>; write "<cr><nul>", "<cr><lf>" or "<cr>"')
+    return b"".join(part for part in parts if isinstance(part, bytes))
