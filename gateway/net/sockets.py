@@ -1,0 +1,162 @@
+"""Listening and connecting. Sockets here are plain non-blocking ones, awaited through trio."""
+
+import errno
+import fcntl
+import os
+import socket
+import struct
+import sys
+import termios
+from functools import lru_cache
+from typing import Any
+
+import trio
+
+from gateway.config.settings import Address
+
+OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
+_BACKLOG = 65535  # the kernel lowers it to somaxconn
+_LONGEST_KEEPALIVE_STEP = 32767
+_KEEPIDLE: int = getattr(socket, "TCP_KEEPIDLE", None) or getattr(socket, "TCP_KEEPALIVE")  # noqa: B009 (macOS)
+# From Linux's struct tcp_info: retransmits, probes, last_data_sent, last_data_recv, last_ack_recv.
+_TCP_INFO = struct.Struct("=2xBB40xI4xII")
+
+
+class ListenError(Exception):
+    pass
+
+
+async def listen(address: Address) -> socket.socket:
+    try:
+        family, where = (await _resolve(address))[0]
+        sock = socket.socket(family)
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if family == socket.AF_INET6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            sock.setblocking(False)
+            sock.bind(where)
+            sock.listen(_BACKLOG)
+        except OSError:
+            sock.close()
+            raise
+    except OSError as error:
+        mend = {
+            errno.EADDRINUSE: "stop the program that uses it, or choose another port",
+            errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+        }.get(error.errno or 0, "use an address of this machine")
+        raise ListenError(f"cannot listen on {address}: {error.strerror}; {mend}") from None
+    return sock
+
+
+async def connect(address: Address, keepalive: float) -> socket.socket:
+    """Try each of the host's addresses in turn. They share the caller's deadline."""
+    candidates = await _resolve(address)
+    for index, (family, where) in enumerate(candidates[:-1]):
+        share = (trio.current_effective_deadline() - trio.current_time()) / (len(candidates) - index)
+        with trio.move_on_after(max(share, 0)):
+            try:
+                return await _connect(family, where, keepalive)
+            except OSError:
+                continue
+    return await _connect(*candidates[-1], keepalive)
+
+
+async def _connect(family: int, where: Any, keepalive: float) -> socket.socket:
+    sock = socket.socket(family)
+    try:
+        sock.setblocking(False)
+        tune(sock, keepalive)
+        error = sock.connect_ex(where)
+        if error == errno.EINPROGRESS:
+            error = sock.connect_ex(
+                where
+            )  # a near host has answered already, and asking is cheaper than waiting
+        if error == errno.EALREADY:
+            await trio.lowlevel.wait_writable(sock)
+            error = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        # A reset means that the host did accept. What it said before is still there to be read.
+        if error not in (0, errno.EISCONN, errno.EPIPE, errno.ECONNRESET):
+            raise OSError(error, os.strerror(error))
+    except BaseException:
+        sock.close()
+        raise
+    return sock
+
+
+async def _resolve(address: Address) -> list[tuple[int, Any]]:
+    if family := _family_of(address.host):
+        return [(family, tuple(address))]
+    found = await trio.socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    # IPv4 first, so that a listener on "localhost" is where `check` takes it to be.
+    return sorted(((family, where) for family, _, _, _, where in found), key=lambda each: each[0])
+
+
+@lru_cache(maxsize=4096)
+def _family_of(host: str) -> int | None:
+    for family in (socket.AF_INET, socket.AF_INET6):
+        try:
+            socket.inet_pton(family, host)
+        except OSError:
+            continue
+        return family
+    return None
+
+
+def address_of(name: Any) -> Address:
+    """Turn what a socket calls an address into ours. An IPv4-mapped address counts as IPv4."""
+    host: str = name[0]
+    return Address(host.removeprefix("::ffff:") if "." in host else host, name[1])
+
+
+def tune(sock: socket.socket, keepalive: float) -> None:
+    """Set the options of a Telnet connection. A listener passes them on to what it accepts."""
+    # The kernel's timers run up to an eighth late, and count in whole seconds.
+    budget = int(keepalive * 0.88)
+    interval = min(max(1, budget // 8), _LONGEST_KEEPALIVE_STEP)
+    probes = min(4, max(1, budget // 2))
+    quiet = min(max(1, budget - probes * interval), _LONGEST_KEEPALIVE_STEP)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_OOBINLINE, 1)  # or the urgent byte of a Synch is lost
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    sock.setsockopt(socket.IPPROTO_TCP, _KEEPIDLE, quiet)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, probes)
+
+
+def unacknowledged(sock: socket.socket) -> int:
+    """How many written bytes the kernel still holds. Zero where it will not say."""
+    try:
+        return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except OSError:
+        return 0
+
+
+def silence(sock: socket.socket) -> float:
+    """For how long the peer has ignored data that waits for it. Zero if it answers, or off Linux.
+
+    Keepalive probes stop while data waits. TCP_USER_TIMEOUT would cover that, but it also cuts off a live
+    peer that has merely stopped reading.
+    """
+    if sys.platform != "linux":
+        return 0.0
+    info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+    retransmits, probes, since_sent, since_data, since_ack = _TCP_INFO.unpack(
+        info.ljust(_TCP_INFO.size, b"\0")
+    )
+    quiet: int = min(since_data, since_ack)
+    return quiet / 1000 if probes >= 2 or (retransmits and since_sent < quiet) else 0.0
+
+
+async def receive(sock: socket.socket, most: int, flags: int = 0) -> bytes:
+    while True:
+        try:
+            return sock.recv(most, flags)
+        except BlockingIOError:
+            await trio.lowlevel.wait_readable(sock)
+
+
+def explain(error: BaseException) -> str:
+    """The cause of a network error, without its number."""
+    cause = getattr(error, "verify_message", None) or getattr(error, "reason", None)
+    return str(cause or getattr(error, "strerror", None) or str(error) or type(error).__name__)

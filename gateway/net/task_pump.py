@@ -1,0 +1,36 @@
+"""The portable path, where epoll is missing: a task in the session's nursery for each wait."""
+
+import trio
+
+from gateway.net.leg import READ, WRITE, Leg
+
+
+class TaskPump:
+    def __init__(self) -> None:
+        self._waiting: set[tuple[Leg, int]] = set()
+
+    def watch(self, leg: Leg, before: int) -> None:
+        if not leg.interest:
+            trio.lowlevel.notify_closing(leg.sock)  # ends its waits: the socket may be about to close
+        for direction in (READ, WRITE):
+            if leg.interest & direction and (leg, direction) not in self._waiting:
+                self._waiting.add((leg, direction))
+                leg.nursery.start_soon(self._serve, leg, direction)
+
+    async def run(self) -> None:
+        await trio.sleep_forever()
+
+    async def _serve(self, leg: Leg, direction: int) -> None:
+        wait = trio.lowlevel.wait_readable if direction == READ else trio.lowlevel.wait_writable
+        try:
+            while leg.interest & direction:
+                try:
+                    await wait(leg.sock)
+                except trio.ClosedResourceError:
+                    continue
+                if leg.interest & direction == READ:
+                    leg.read(trio.current_time())
+                elif leg.interest & direction == WRITE:
+                    leg.write()
+        finally:
+            self._waiting.discard((leg, direction))

@@ -1,0 +1,97 @@
+"""TLS over a non-blocking socket, behind the socket's own `recv` and `send`.
+
+trio's SSLStream needs a task for each direction, has no half-close, and breaks when a send is cancelled.
+"""
+
+import socket
+import ssl
+from contextlib import suppress
+
+import trio
+
+from gateway.net import sockets
+
+_RECORD = 16384
+
+
+class Tls:
+    def __init__(self, sock: socket.socket, context: ssl.SSLContext, host_name: str | None = None) -> None:
+        """Act as the server, unless there is a host's name to verify."""
+        self._sock = sock
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, host_name is None, host_name)
+        self._unsent = b""
+        self._ended = self._said_goodbye = False
+        self.committed = 0  # how much of a blocked `send` is already encrypted, and so cannot be taken back
+        self.has_more = False  # `recv` has something to say, although the socket may not be readable
+
+    async def handshake(self) -> None:
+        while True:
+            try:
+                self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                await self._flush_all()
+                if not (data := await sockets.receive(self._sock, _RECORD)):
+                    raise ConnectionError("the peer closed during the TLS handshake") from None
+                self._incoming.write(data)
+                await trio.lowlevel.checkpoint()
+            except ssl.SSLError:
+                with suppress(OSError):
+                    self._flush()  # the alert that tells the peer why
+                raise
+            else:
+                self.has_more = self._incoming.pending > 0
+                with suppress(ConnectionError):  # what a hasty peer sent before it left must still be read
+                    await self._flush_all()
+                return
+
+    def recv(self, most: int) -> bytes:
+        if not self.has_more:
+            if not (data := self._sock.recv(most)):
+                return b""  # few Telnet clients send close_notify
+            self._incoming.write(data)
+        parts = []
+        try:
+            while not self._ended and (self._incoming.pending or self._tls.pending()):
+                parts.append(self._tls.read(_RECORD))
+                self._ended = not parts[-1]
+        except ssl.SSLWantReadError:
+            pass
+        except ssl.SSLZeroReturnError:
+            self._ended = True
+        except ssl.SSLError:
+            if not parts:
+                raise
+            self._ended = True
+        self.has_more = self._ended
+        if not parts and not self._ended:
+            raise BlockingIOError
+        return b"".join(parts)
+
+    def send(self, data: bytes | bytearray) -> int:
+        """After BlockingIOError, the next call must start with the same data."""
+        if not self.committed:
+            self.committed = self._tls.write(data[: 4 * _RECORD])
+        self._flush()
+        sent, self.committed = self.committed, 0
+        return sent
+
+    def shutdown(self, how: int) -> None:
+        if not self._said_goodbye:
+            self._said_goodbye = True
+            with suppress(ssl.SSLError):  # it would wait for the peer's own close_notify
+                self._tls.unwrap()
+        self._flush()
+        self._sock.shutdown(how)
+
+    def _flush(self) -> None:
+        self._unsent += self._outgoing.read()
+        while self._unsent:
+            self._unsent = self._unsent[self._sock.send(self._unsent) :]
+
+    async def _flush_all(self) -> None:
+        while True:
+            try:
+                return self._flush()
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(self._sock)
