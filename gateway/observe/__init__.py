@@ -1,0 +1,1 @@
+"""One stream of events, feeding the metrics, the audit log and the diagnostics."""

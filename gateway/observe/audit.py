@@ -1,0 +1,69 @@
+"""The audit log: one JSON object a line."""
+
+import json
+import os
+import stat
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+
+from gateway.observe.events import Event, Kind
+from gateway.observe.writer import LineWriter
+
+FORMAT_VERSION = 1
+_NAMES = {
+    kind: kind.value
+    for kind in (Kind.CONNECT, Kind.REFUSE, Kind.WARNING, Kind.LOGOUT, Kind.CLOSE, Kind.ADMIN, Kind.RELOAD)
+} | {Kind.UNREACHABLE: "refuse"}
+_FIELDS = Event._fields[1:]
+
+
+class AuditError(Exception):
+    pass
+
+
+def rfc3339(moment: float) -> str:
+    return datetime.fromtimestamp(moment, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def open_audit(path: Path | None) -> int:
+    """Open the file, or standard output for None."""
+    try:
+        # Without O_NONBLOCK, opening a FIFO that nobody reads would never return.
+        return (
+            os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o600)
+            if path
+            else os.dup(1)
+        )
+    except OSError as error:
+        raise AuditError(
+            f"cannot open the audit log {path or 'on standard output'}: {error.strerror}; "
+            "make its directory writable, or change gateway.audit"
+        ) from None
+
+
+def _ends_mid_line(path: Path) -> bool:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            return False
+        with path.open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            return file.read(1) != b"\n"
+    except OSError:
+        return False
+
+
+class Audit:
+    def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
+        self.writer = LineWriter(open_audit(path), on_error)
+        if path and _ends_mid_line(path):  # a crash or a full disk tore it; the next line must stand alone
+            self.writer.write(b"\n")
+
+    def record(self, event: Event) -> None:
+        if name := _NAMES.get(event.kind):
+            entry: dict[str, object] = {"v": FORMAT_VERSION, "time": rfc3339(time.time()), "event": name}
+            for field, value in zip(_FIELDS, event[1:], strict=True):
+                if value is not None:
+                    entry[field] = value
+            self.writer.write(json.dumps(entry).encode() + b"\n")

@@ -1,0 +1,94 @@
+"""Diagnostics for people, on standard error."""
+
+import logging
+import os
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gateway.observe.audit import rfc3339
+from gateway.observe.events import Event, Kind
+from gateway.observe.writer import LineWriter
+from gateway.protocol.words import Outcome, printable
+
+LEVELS = ("debug", "info", "warning", "error")
+# Each kind of message may appear this often in a window, for each host.
+_BURST, _WINDOW = 10, 60.0
+# For `extra`: only an operator can cause this message, so it is never held back.
+ALWAYS = {"always": True}
+
+_log = logging.getLogger("gateway")
+_SENTENCES = {
+    Kind.CONNECT: (logging.DEBUG, "connected"),
+    Kind.REFUSE: (logging.INFO, "refused"),
+    Kind.UNREACHABLE: (logging.WARNING, "cannot reach the host"),
+    Kind.WARNING: (logging.DEBUG, "warned"),
+    Kind.ANOMALY: (logging.DEBUG, "odd Telnet"),
+    Kind.ATTEMPT: (logging.DEBUG, "logout attempt"),
+    Kind.LOGOUT: (logging.INFO, "logout"),
+    Kind.CLOSE: (logging.DEBUG, "closed"),
+}
+
+
+def log_event(event: Event) -> None:
+    if event.kind not in _SENTENCES:
+        return
+    level, sentence = _SENTENCES[event.kind]
+    if event.kind is Kind.LOGOUT and event.outcome != Outcome.CONFIRMED:
+        level = logging.WARNING
+    if _log.isEnabledFor(level):
+        who = f"session {event.session} from {event.client}" if event.session else f"caller {event.client}"
+        what = " ".join(filter(None, (sentence, event.outcome, event.method and f"by {event.method}")))
+        why = (f" ({event.reason})" if event.reason else "") + (f": {event.detail}" if event.detail else "")
+        topic = (event.kind, event.host, event.reason, event.outcome)
+        _log.log(level, "%s: %s: %s%s", event.host, who, what, why, extra={"topic": topic})
+
+
+class _Handler(logging.Handler):
+    """Never blocks, never floods, and writes each message as printable text."""
+
+    def __init__(self, writer: LineWriter) -> None:
+        super().__init__()
+        self._writer = writer
+        self._windows: dict[object, tuple[float, int]] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note = "" if hasattr(record, "always") or _log.level == logging.DEBUG else self._admit(record)
+        if note is None:
+            return
+        lines = [f"{rfc3339(record.created)} {record.levelname.lower():7} {record.getMessage()}{note}"]
+        if record.exc_info and (error := record.exc_info[1]):
+            lines += _where(error)
+        self._writer.write("".join(printable(line) + "\n" for line in lines).encode())
+
+    def _admit(self, record: logging.LogRecord) -> str | None:
+        """Return what to add to the message, or None to hold it back."""
+        topic, now = getattr(record, "topic", record.msg), time.monotonic()
+        began, count = self._windows.get(topic, (now, 0))
+        if now - began >= _WINDOW:
+            self._windows[topic] = (now, 1)
+            return f" [{count - _BURST} like this were held back]" if count > _BURST else ""
+        self._windows[topic] = (began, count + 1)
+        if count >= _BURST:
+            return None
+        return " [more like this are held back for up to a minute]" if count + 1 == _BURST else ""
+
+
+def _where(error: BaseException) -> list[str]:
+    """A traceback without the exception's message, which might quote what a user typed."""
+    lines = [*"".join(traceback.format_tb(error.__traceback__)).splitlines(), f"  {type(error).__name__}"]
+    return lines + [line for inner in getattr(error, "exceptions", ()) for line in _where(inner)]
+
+
+@contextmanager
+def diagnostics(level: str) -> Iterator[None]:
+    writer = LineWriter(os.dup(2), on_error=lambda _: None)  # there is nowhere left to complain
+    handler = _Handler(writer)
+    _log.addHandler(handler)
+    _log.setLevel(level.upper())
+    try:
+        yield
+    finally:
+        _log.removeHandler(handler)
+        writer.close()

@@ -1,0 +1,103 @@
+"""Writes lines from a thread, so that a full disk or a stalled pipe never stalls a session."""
+
+import os
+import select
+import stat
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+_QUEUE_LIMIT = 4 << 20
+# Lines gather for this long after a write: waking a thread for each would cost more than a session's set-up.
+_GATHER = 0.02
+_RETRY = 1.0
+
+
+class LineWriter:
+    """Lines that cannot be written wait, in a bounded queue, and are tried again. It owns its descriptor."""
+
+    def __init__(self, fd: int, on_error: Callable[[str], None]) -> None:
+        self._fd = fd
+        self._on_error = on_error  # called from either thread
+        self._queue: deque[bytes] = deque()
+        self._accepted = self._finished = 0  # in bytes; each is changed by one thread only
+        self._wake = threading.Event()
+        self._switching: int | None = None
+        self._lock = threading.Lock()  # guards `_switching`
+        self._closing = False
+        self._thread = threading.Thread(target=self._run, name="line writer", daemon=True)
+        self._thread.start()
+
+    def write(self, line: bytes) -> None:
+        if self._accepted - self._finished + len(line) > _QUEUE_LIMIT:
+            self._on_error("its queue is full, so a line was dropped")
+            return
+        self._accepted += len(line)
+        self._queue.append(line)
+        if not self._wake.is_set():
+            self._wake.set()
+
+    def switch(self, fd: int) -> None:
+        """Write to `fd` from now on, the lines that still wait included."""
+        with self._lock:
+            if self._switching is not None:
+                os.close(self._switching)
+            self._switching = fd
+        self._wake.set()
+
+    def close(self, patience: float = 2.0) -> None:
+        self._closing = True
+        self._wake.set()
+        self._thread.join(patience)
+
+    def _run(self) -> None:
+        unwritten, torn = b"", False
+        while not self._closing or self._queue or unwritten:
+            if not unwritten:
+                self._wake.wait()
+            self._wake.clear()
+            unwritten += b"".join([self._queue.popleft() for _ in range(len(self._queue))])
+            if self._take_new_descriptor() and torn:  # the start of this line went to the old file
+                rest, _, unwritten = unwritten.partition(b"\n")
+                self._finished += len(rest) + 1
+                torn = False
+            if written := self._write(unwritten):
+                torn = unwritten[written - 1] != ord("\n")
+                unwritten = unwritten[written:]
+                self._finished += written
+            if self._closing:
+                self._wake.set()
+                if unwritten:
+                    break
+            elif unwritten:
+                time.sleep(_RETRY)
+            else:
+                time.sleep(_GATHER)
+        os.close(self._fd)
+
+    def _take_new_descriptor(self) -> bool:
+        """Return whether that changed the file."""
+        with self._lock:
+            new, self._switching = self._switching, None
+        if new is None:
+            return False
+        old, self._fd = self._fd, new
+        same = os.path.sameopenfile(old, new)
+        os.close(old)
+        return not same
+
+    def _write(self, data: bytes) -> int:
+        written = 0
+        try:
+            # A pipe that polls as writable takes PIPE_BUF bytes without blocking.
+            step = len(data) if stat.S_ISREG(os.fstat(self._fd).st_mode) else select.PIPE_BUF
+            poller = select.poll()
+            poller.register(self._fd, select.POLLOUT)
+            while written < len(data):
+                if not poller.poll(_RETRY * 1000):
+                    raise TimeoutError(0, "its reader has stalled")
+                written += os.write(self._fd, data[written : written + step])
+        except OSError as error:
+            self._on_error(error.strerror or str(error))
+        return written
