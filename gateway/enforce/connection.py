@@ -1,0 +1,103 @@
+"""The connection to the host during a logout. Its output is read all the while, and shown to no client."""
+
+from collections.abc import Awaitable, Callable
+
+import attrs
+import trio
+
+from gateway.net.alarm import Alarm
+from gateway.net.leg import Leg
+from gateway.net.network import begin_closing
+from gateway.protocol.takeover import Takeover
+
+# What the client typed before the logout gets this long to leave.
+_TYPE_AHEAD_TIME = 1.0
+_HANGUP_TIME = 1.0
+_TRACE_ENTRIES, _TRACE_TEXT = 500, 400
+
+
+class Trace:
+    """The dialogue with the host, for an operator who asked to see it. It is never stored."""
+
+    def __init__(self) -> None:
+        self.entries: list[tuple[float, str, str]] = []
+        self._began = trio.current_time()
+
+    def add(self, who: str, text: str) -> None:
+        if text and len(self.entries) < _TRACE_ENTRIES:
+            shown = text if len(text) <= _TRACE_TEXT else "..." + text[-_TRACE_TEXT:]
+            self.entries.append((round(trio.current_time() - self._began, 3), who, shown))
+
+
+class HostConnection:
+    def __init__(self, dial: Callable[[], Awaitable[Leg]]) -> None:
+        self.leg: Leg | None = None
+        self.takeover = Takeover()
+        self.trace: Trace | None = None
+        self._dial = dial
+        self._alarm = Alarm()
+        self._traced = 0
+
+    def adopt(self, leg: Leg, takeover: Takeover) -> None:
+        self.leg, self.takeover, self._traced = leg, takeover, takeover.last_input.position
+        leg.attach(self._receive, self._alarm.ring)
+        if takeover.opening:
+            leg.send(takeover.opening)
+
+    async def redial(self) -> None:
+        """Replace the connection with one of the gateway's own, or raise OSError."""
+        self.close()
+        self.adopt(await self._dial(), Takeover(answers_offers=True))
+
+    async def hang_up(self) -> None:
+        """Close in order, and give a console server a moment to free the line for the next caller."""
+        if leg := self.leg:
+            begin_closing(leg, self._alarm)
+            await self._alarm.wait_for(lambda: leg.ended, trio.current_time() + _HANGUP_TIME)
+
+    def close(self) -> None:
+        if self.leg:
+            self.leg.close()
+
+    @property
+    def gone(self) -> bool:
+        return self.leg is None or self.leg.ended
+
+    @property
+    def closed_by_host(self) -> bool:
+        """A host that exits with input unread resets the connection, so that counts too."""
+        return self.leg is not None and self.leg.ended and (not self.leg.lost or self.leg.was_reset)
+
+    async def flush_type_ahead(self, began: float) -> None:
+        if (leg := self.leg) and leg.queue:
+            await self._alarm.wait_for(lambda: not leg.queue, began + _TYPE_AHEAD_TIME)
+            leg.drop_queue()
+            self.takeover.last_input = attrs.evolve(self.takeover.last_input, at=trio.current_time())
+
+    def send(self, data: bytes) -> None:
+        if self.leg and data:
+            self.trace_output()
+            if self.trace:
+                self.trace.add("gateway", data.decode(errors="backslashreplace"))
+            self.leg.reply(data)
+
+    def trace_output(self) -> None:
+        if self.trace:
+            screen = self.takeover.screen
+            self.trace.add("host", screen.text(self._traced))
+            self._traced = screen.position
+
+    async def wait(self, deadline: float) -> None:
+        """Wait until the host says something or goes."""
+        await self._alarm.wait(deadline)
+        if self.leg and self.leg.fault:
+            raise self.leg.fault
+
+    def _receive(self, chunk: bytes, now: float) -> None:
+        assert self.leg
+        replies, rest = self.takeover.receive(chunk, now)
+        if replies:
+            self.leg.reply(replies)
+        if rest:
+            self.leg.unread(rest)
+        self._alarm.ring()
