@@ -1,0 +1,88 @@
+"""The commands that need no running gateway."""
+
+import tomllib
+from argparse import Namespace
+from importlib.resources import files
+from typing import Any
+
+import trio
+
+from gateway import daemon
+from gateway.cli.output import print_table
+from gateway.config.describe import describe
+from gateway.config.profiles import built_in_texts
+from gateway.config.reader import load, read_config
+from gateway.config.settings import Config, ConfigError
+from gateway.config.values import nearest
+from gateway.demo import story
+from gateway.observe.log import diagnostics
+
+_FLAGS = {
+    "hosts.default.listen": "--listen",
+    "hosts.default.connect": "--connect",
+    "hosts.default.idle.timeout": "--idle-timeout",
+    "hosts.default.logout.profile": "--profile",
+    "metrics.listen": "--metrics",
+}
+
+
+def run(args: Namespace) -> int:
+    has_flags = any(
+        value is not None
+        for value in (args.listen, args.connect, args.idle_timeout, args.profile, args.metrics)
+    )
+    config = _from_flags(args) if has_flags else load(args.config)
+    with diagnostics(args.log_level):
+        trio.run(daemon.serve, config)
+    return 0
+
+
+def _from_flags(args: Namespace) -> Config:
+    if args.config_given:
+        args.parser.error("give either -c FILE, or --listen and --connect with their flags, not both")
+    if args.listen is None or args.connect is None:
+        args.parser.error("without a config file, both --listen and --connect are needed")
+    host: dict[str, Any] = {"listen": args.listen, "connect": args.connect}
+    if args.idle_timeout is not None:
+        host["idle"] = {"timeout": args.idle_timeout}
+    if args.profile is not None:
+        host["logout"] = {"profile": args.profile}
+    try:
+        return read_config(
+            {"hosts": {"default": host}, "metrics": {"listen": args.metrics} if args.metrics else {}}
+        )
+    except ConfigError as error:
+        faults = str(error).replace("the command line: ", "")
+        for key, flag in _FLAGS.items():
+            faults = faults.replace(key, flag)
+        raise ConfigError(faults) from None
+
+
+def check(args: Namespace) -> int:
+    print(describe(load(args.config)))
+    return 0
+
+
+def init(args: Namespace) -> int:
+    print(files("gateway.config").joinpath("sample.toml").read_text(encoding="utf-8"), end="")
+    return 0
+
+
+def profiles(args: Namespace) -> int:
+    texts = built_in_texts()
+    if args.name is None:
+        rows = [(name, tomllib.loads(text)["profiles"][name]["description"]) for name, text in texts.items()]
+        print_table(("NAME", "FOR"), rows)
+    elif args.name.lower() in texts:
+        print(texts[args.name.lower()], end="")
+    else:
+        args.parser.error(f"there is no built-in profile {args.name!r}; {nearest(args.name, texts)}")
+    return 0
+
+
+def demo(args: Namespace) -> int:
+    if not args.serve:
+        return 0 if trio.run(story.play) else 1
+    with diagnostics("info"):
+        trio.run(story.serve)
+    return 0

@@ -1,0 +1,23 @@
+"""Printing for people. Whatever came from a file, a peer or a host is escaped first."""
+
+import sys
+from collections.abc import Sequence
+
+from gateway.protocol.words import printable
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def complain(problem: object) -> None:
+    for line in str(problem).split("\n"):
+        print(printable(line if line.startswith(" ") else f"telnet-gateway: {line}"), file=sys.stderr)
+
+
+def clock(seconds: float) -> str:
+    minutes, whole = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"

@@ -1,0 +1,75 @@
+"""The commands that reach a running gateway."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from gateway.admin.client import ask
+from gateway.admin.messages import Request
+from gateway.cli.output import clock, complain, print_table
+from gateway.config.source import find_state_dir
+from gateway.protocol.words import count_of, printable
+
+
+def _ask(args: Namespace, request: Request) -> dict[str, Any]:
+    return ask(find_state_dir(args.config), request)
+
+
+def sessions(args: Namespace) -> int:
+    live = _ask(args, Request("sessions"))["sessions"]
+    if args.json:
+        print(json.dumps(live, indent=2))
+    else:
+        rows = [
+            (s["id"], s["host"], s["client"], s["state"], clock(s["age_seconds"]), clock(s["idle_seconds"]))
+            for s in live
+        ]
+        print_table(("ID", "HOST", "CLIENT", "STATE", "AGE", "IDLE"), rows)
+    return 0
+
+
+def logout(args: Namespace) -> int:
+    if [bool(args.ids), args.host is not None, args.all].count(True) != 1:
+        args.parser.error("give session ids, or --host NAME, or --all")
+    reply = _ask(args, Request("logout", ids=args.ids, host=args.host, all=args.all, trace=args.trace))
+    logouts = reply["logouts"]
+    if args.json:
+        print(json.dumps(logouts, indent=2))
+    elif logouts:
+        for each in (each for each in logouts if "trace" in each):
+            print(f"Session {each['id']}:")
+            for seconds, who, text in each["trace"]:
+                print(f'{seconds:8.3f}s  {who:7}  "{printable(text)}"')
+            print()
+        rows = [(each["id"], each["host"], each["outcome"], each["detail"]) for each in logouts]
+        print_table(("ID", "HOST", "OUTCOME", "DETAIL"), rows)
+    elif not reply["unknown"]:
+        print("There is no session to log out.")
+    for id in reply["unknown"]:
+        complain(f"there is no live session {printable(id)}; `telnet-gateway sessions` lists them")
+    return int(bool(reply["unknown"]) or any(each["outcome"] != "confirmed" for each in logouts))
+
+
+def message(args: Namespace) -> int:
+    if not args.text.strip():
+        args.parser.error("the message is empty")
+    reply = _ask(args, Request("message", text=args.text, host=args.host))
+    skipped = reply["sessions"] - reply["told"]
+    note = f"; {skipped} in record mode or closing cannot show it" if skipped else ""
+    print(f"Sent to {count_of(reply['told'], 'session')}{note}.")
+    return 0
+
+
+def reload(args: Namespace) -> int:
+    reply = _ask(args, Request("reload"))
+    if "faults" in reply:
+        complain("\n".join([*reply["faults"], "the reload failed, and changed nothing"]))
+        return 2
+    print(f"Reloaded: {count_of(reply['hosts'], 'host')}.")
+    return 0
+
+
+def release(args: Namespace) -> int:
+    released = _ask(args, Request("release", host=args.host))["released"]
+    print(printable(f"{args.host} is released." if released else f"{args.host} was not quarantined."))
+    return 0

@@ -1,0 +1,73 @@
+"""The gateway as a process: its signals, its admin socket, and what it tells systemd.
+
+SIGHUP    reload
+SIGTERM   drain, then stop; a second one skips the wait
+SIGINT    stop without the wait
+"""
+
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+
+import trio
+
+from gateway.admin.server import admin_socket, serve_admin
+from gateway.config.settings import Config, ConfigError
+from gateway.observe.log import ALWAYS
+from gateway.server import Gateway, open_gateway
+
+_log = logging.getLogger(__name__)
+
+
+async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = None) -> None:
+    # A thread that renders metrics or reads a config hands the interpreter back to the relay this soon.
+    sys.setswitchinterval(0.001)
+    gc.freeze()  # the modules will never be garbage, so no collection need look at them
+    with trio.open_signal_receiver(signal.SIGHUP, signal.SIGTERM, signal.SIGINT) as signals:
+        async with open_gateway(config) as gateway:
+            with admin_socket(config.state_dir) if config.state_dir else nullcontext() as admin:
+                async with trio.open_nursery() as nursery:
+                    if admin:
+                        nursery.start_soon(serve_admin, admin, gateway)
+                    _notify("READY=1")
+                    if on_ready:
+                        on_ready(gateway)
+                    stopping = False
+                    async for number in signals:
+                        if number == signal.SIGHUP:
+                            nursery.start_soon(_reload, gateway)
+                            continue
+                        if stopping or number == signal.SIGINT:
+                            gateway.hurry()
+                        if not stopping:
+                            stopping = True
+                            nursery.start_soon(_stop, gateway, nursery.cancel_scope)
+        _log.info("stopped", extra=ALWAYS)
+
+
+async def _reload(gateway: Gateway) -> None:
+    try:
+        await gateway.reload()
+    except ConfigError:
+        pass  # it is logged and counted
+    except Exception as error:
+        gateway.shared.observer.fault("a reload", error)
+
+
+async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:
+    _notify("STOPPING=1")
+    await gateway.drain()
+    scope.cancel()
+
+
+def _notify(state: str) -> None:
+    """sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.setblocking(False)
+            sock.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)

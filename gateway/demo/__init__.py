@@ -1,0 +1,1 @@
+"""A host that detaches jobs, and the story of what the gateway does about it."""

@@ -1,0 +1,84 @@
+"""A host that lacks LOGOUT, and detaches a job when its connection closes.
+
+It has a Telnet parser of its own, so that the demo does not check the gateway against itself.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import trio
+
+_CHARACTER_MODE = b"\xff\xfb\x01\xff\xfb\x03"  # WILL ECHO, WILL SUPPRESS-GO-AHEAD
+_GREETING = _CHARACTER_MODE + b"Demo host. Any name logs in; try `jobs` and `exit`.\r\nlogin: "
+_LONGEST_LINE = 200
+_MOST_JOBS = 1000
+
+
+class DemoHost:
+    def __init__(self) -> None:
+        self.jobs: dict[str, str] = {}  # each user's job: "attached" or "detached"
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        terminal = _Terminal(self.jobs)
+        try:
+            with suppress(trio.BrokenResourceError):
+                await stream.send_all(_GREETING)
+                async for chunk in stream:
+                    await stream.send_all(b"".join(map(terminal.press, terminal.keys(chunk))))
+        finally:
+            if terminal.user in self.jobs:
+                self.jobs[terminal.user] = "detached"
+
+
+class _Terminal:
+    def __init__(self, jobs: dict[str, str]) -> None:
+        self.user = ""
+        self._jobs = jobs
+        self._line = ""
+        self._state = "data"
+
+    def keys(self, chunk: bytes | bytearray) -> Iterator[int]:
+        """Yield the data bytes. Every Telnet command is ignored, DO LOGOUT included."""
+        for byte in chunk:
+            match self._state, byte:
+                case "data", 255:
+                    self._state = "command"
+                case "data", _:
+                    yield byte
+                case "command", 250:
+                    self._state = "subnegotiation"
+                case "command", 251 | 252 | 253 | 254:
+                    self._state = "option"
+                case ("subnegotiation", _) if byte != 240:
+                    pass
+                case _:
+                    self._state = "data"
+
+    def press(self, key: int) -> bytes:
+        if key in b"\r\x03":
+            line, self._line = self._line.strip(), ""
+            output = self._run(line) if key == 13 and line else ""
+            return f"\r\n{output}{f'{self.user}$ ' if self.user else 'login: '}".encode()
+        if key in b"\x08\x7f\x15":
+            erased = len(self._line) if key == 0x15 else min(1, len(self._line))
+            self._line = self._line[: len(self._line) - erased]
+            return b"\b \b" * erased
+        if 32 <= key < 127 and len(self._line) < _LONGEST_LINE:
+            self._line += chr(key)
+            return bytes([key])
+        return b""
+
+    def _run(self, line: str) -> str:
+        if not self.user:
+            if len(self._jobs) >= _MOST_JOBS:
+                return "No room for another job.\r\n"
+            self.user, known = line, line in self._jobs
+            self._jobs[line] = "attached"
+            return "Attached to the job that you left behind.\r\n" if known else "Job started.\r\n"
+        if line == "jobs":
+            return "".join(f"{user}: {state}\r\n" for user, state in self._jobs.items())
+        if line in ("exit", "logout"):
+            self._jobs.pop(self.user, None)
+            self.user = ""
+            return "Job ended.\r\n"
+        return "Try `jobs` or `exit`.\r\n"
