@@ -87,7 +87,7 @@ class Caller:
         place.claim_client(host, self._address)
         if host.tls:
             await self._shake_hands()
-        if recovered := self._shared.enforcer.recovering.get(host.name):
+        if (recovered := self._shared.enforcer.recovering.get(host.name)) is not None:
             # A new connection could get a source port that a recovering command is about to end.
             with trio.move_on_after(host.connect_timeout):
                 await recovered.wait()

@@ -70,7 +70,7 @@ class Journal:
     async def durable(self) -> None:
         """Wait until the changes so far are on disk, unless that is failing or slow."""
         written = self._written if self._changes else self._being_written
-        if written and not self._failing:
+        if written is not None and not self._failing:
             with trio.move_on_after(_PATIENCE):
                 await written.wait()
 
