@@ -22,6 +22,9 @@ _OUTPUT_PAUSE = 0.15
 _PAUSE_KEY = 0.5
 # A host that keeps printing after `send` is left alone for this long beyond `settle`.
 _LOGOUT_GRACE = 5.0
+# More output than this after a key is a flood, and no place to look for a buried prompt.
+_CHATTER = 512
+_MOST_REPEATS = 5
 
 
 class _Phase(Enum):
@@ -44,7 +47,8 @@ class Dialogue:
         self._mark = host.last_input.position
         self._echo = host.last_input.keys.decode(errors="surrogateescape")
         self._unsent: deque[bytes | Special] = deque()
-        self._next_key = self._keys = self._prompts = 0
+        self._next_key = self._keys = self._prompts = self._repeats = 0
+        self._buried = False  # a prompt showed since the last key, but output went on
         self._first_look = inf  # when to stop waiting for a pause before the first key
         self.deadline = now
         self.confirmed = False
@@ -64,6 +68,7 @@ class Dialogue:
 
         paused_at = self._screen.changed_at + self._pause
         if now < paused_at:
+            self._glimpse()
             # A prompt that came just in time gets its pause. Output that never pauses gets no more.
             patience = settled_at + (_LOGOUT_GRACE if self._phase is _Phase.LOGGING_OUT else self._pause)
             if self._phase is _Phase.SETTLING:
@@ -80,7 +85,16 @@ class Dialogue:
             self._prompts += 1
             self._next_key = 0
             return self._type(self._profile.send, _Phase.LOGGING_OUT, now)
-        return self._wait(settled_at) if now < settled_at else self._interrupt(now)
+        # A job that prints once a second would bury every prompt, unless the keys fall out of step with it.
+        next_key_at = settled_at + self._pause * self._buried
+        return self._wait(next_key_at) if now < next_key_at else self._interrupt(now)
+
+    def _glimpse(self) -> None:
+        """Notice a prompt that a background job may be about to print over."""
+        if self._phase is _Phase.INTERRUPTING and self._screen.position - self._mark < _CHATTER:
+            self._buried = self._buried or _ends_in(self._screen.text(self._mark), self._profile.prompt)
+        else:
+            self._buried = False
 
     def hang_up(self, *, orderly: bool) -> None:
         """The host's output has ended. It was `orderly` if the host itself closed the connection."""
@@ -104,13 +118,16 @@ class Dialogue:
         return self._wait(resume_at) if now < resume_at else self._interrupt(now)
 
     def _interrupt(self, now: float) -> bytes:
+        # A key that brought a prompt is tried again, as the later ones are harsher.
+        self._repeats = self._repeats + 1 if self._buried and self._repeats < _MOST_REPEATS else 0
+        self._next_key -= self._repeats > 0
         keys = self._profile.interrupt[self._next_key % len(self._profile.interrupt)]
         self._next_key += 1
         self._keys += 1
         return self._type(keys, _Phase.INTERRUPTING, now)
 
     def _type(self, keys: Keys, phase: _Phase, now: float) -> bytes:
-        self._phase, self._echo = phase, ""
+        self._phase, self._echo, self._buried = phase, "", False
         self._mark = self._screen.position
         self._unsent.extend(keys)
         return self._type_on(now)
