@@ -1,0 +1,118 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from gateway import __version__
+from tests.support.peers import DO, Peer
+from tests.support.tools import (
+    COMMAND,
+    ROOT,
+    cli,
+    eventually,
+    free_port,
+    is_listening,
+    need,
+    need_root,
+    run,
+    running,
+)
+
+
+def test_init_check_and_profiles_fit_together(tmp_path):
+    path = tmp_path / "gateway.toml"
+    names = [line.split()[0] for line in cli("profiles").stdout.splitlines()[1:]]
+    assert names == ["cisco-ios", "junos", "openvms", "tops20", "unix"]
+    path.write_text(cli("init").stdout + cli("profiles", "openvms").stdout)
+    result = cli("check", env=os.environ | {"TELNET_GATEWAY_CONFIG": str(path)})
+    assert (
+        result.returncode == 0
+        and "warned after 14 minutes, and is logged out after 15 minutes" in result.stdout
+    )
+    assert (
+        "never against a real host" in tomllib.loads(path.read_text())["profiles"]["openvms"]["description"]
+    )
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ([], "COMMAND"),
+        (["check", "-c", "/no/such/file"], "no such file"),
+        (["-c", "/", "check"], "Is a directory"),
+        (["check", "-c", "/dev/zero"], "4 MiB"),
+        (["profiles", "unx"], "did you mean unix?"),
+        (["logout"], "--all"),
+        (["run", "--listen", "127.0.0.1:1"], "--connect"),
+        (
+            ["run", "--listen", "127.0.0.1:1", "--connect", "127.0.0.1:2", "--idle-timeout", "soon"],
+            "--idle-timeout: ",
+        ),
+    ],
+)
+def test_a_users_mistake_gets_status_2(arguments, words):
+    result = cli(*arguments)
+    assert (result.returncode, result.stdout) == (2, "") and words in result.stderr
+
+
+def flags(port, host):
+    return ["run", "--listen", f"127.0.0.1:{port}", "--connect", host.address, "--metrics", "off"]
+
+
+def test_run_needs_no_file_and_ctrl_c_stops_it(host):
+    port = free_port()
+    with running(*COMMAND, *flags(port, host), "--profile", "unix", stdout=subprocess.PIPE) as gateway:
+        eventually(lambda: is_listening(port))
+        client = Peer(socket.create_connection(("127.0.0.1", port)))
+        host.accept().send(b"login: ")
+        client.expect(b"login: ")
+        client.send(DO)
+        assert b"You have been logged out" in client.rest()
+        client.close()
+        gateway.send_signal(signal.SIGINT)
+        assert b'"outcome": "confirmed"' in gateway.stdout.read() and gateway.wait() == 0
+
+
+def test_a_taken_port(host):
+    result = cli("run", "--listen", host.address, "--connect", "127.0.0.1:1")
+    assert (
+        result.returncode == 1 and "already in use" in result.stderr and len(result.stderr.splitlines()) == 1
+    )
+
+
+def test_a_forbidden_port(host):
+    need_root()
+    powerless = [need("unshare"), "--net", need("setpriv"), "--bounding-set=-net_bind_service"]
+    result = run(*powerless, *COMMAND, *flags(23, host))
+    assert (
+        result.returncode == 1
+        and "CAP_NET_BIND_SERVICE" in result.stderr
+        and len(result.stderr.splitlines()) == 1
+    )
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout_the_demo_runs(tmp_path, source):
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    if source == "wheel":
+        assert run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT).returncode == 0
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        package = f"git+{ROOT.as_uri()}"
+        if run(need("git"), "-C", ROOT, "rev-parse", "HEAD").returncode:
+            pytest.skip("needs a git checkout")
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    installed = run(
+        sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python", "install", package, timeout=600
+    )
+    assert installed.returncode == 0, installed.stderr
+    command = tmp_path / "venv/bin/telnet-gateway"
+    assert run(command, "--version", cwd=tmp_path).stdout == f"telnet-gateway {__version__}\n"
+    demo = run(command, "demo", cwd=tmp_path)
+    assert demo.returncode == 0 and demo.stdout.count("the job is gone") == 2
+    assert "[hosts." in run(command, "init", cwd=tmp_path).stdout

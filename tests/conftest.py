@@ -1,0 +1,42 @@
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.gateways import GatewayProcess, GatewayThread  # noqa: E402
+from tests.support.peers import FakeHost  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def host(stack):
+    return stack.enter_context(FakeHost())
+
+
+@pytest.fixture(params=["epoll", "tasks"])
+def serve(request, stack, tmp_path, host, monkeypatch):
+    """Starts a gateway before `host`, in this process and under a mock clock, once on each pump."""
+    monkeypatch.setenv("TELNET_GATEWAY_NO_EPOLL", "" if request.param == "epoll" else "1")
+    return lambda *args, **kwargs: stack.enter_context(GatewayThread(tmp_path, host, *args, **kwargs))
+
+
+@pytest.fixture
+def launch(stack, tmp_path, host):
+    """Starts `telnet-gateway run`, as an operator would."""
+
+    def launch(*args, before=host, directory=tmp_path, **kwargs):
+        return stack.enter_context(GatewayProcess(directory, before, *args, **kwargs))
+
+    return launch

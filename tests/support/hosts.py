@@ -1,0 +1,142 @@
+"""Real hosts: a serial line behind ser2net, and inetutils telnetd."""
+
+import os
+import queue
+import select
+import signal
+import socket
+import threading
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from tests.support.tools import PATIENCE, eventually, free_port, is_alive, is_listening, need, running, script
+
+SHELLS = {"bash": "bash --norc --noprofile", "dash": "dash", "ash": "busybox ash"}
+PROMPT = b"sh$ "
+
+
+class _Host(ExitStack):
+    """Every process of a login carries a mark in its environment, by which the process table shows it."""
+
+    def __init__(self, directory, shell="bash"):
+        super().__init__()
+        need(SHELLS[shell].split()[0])
+        self.directory, self.home = directory, directory / "home"
+        self.home.mkdir(parents=True)
+        (self.home / "file").write_text("precious\n")
+        self.port = free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self._mark = f"JOB={directory}"
+        self._start_shell = (
+            f"cd {self.home}; ulimit -c 0; exec env -i --default-signal {self._mark} "
+            f"PATH=/usr/bin:/bin TERM=vt100 HOME={directory} LANG=C.UTF-8 "
+            f"PS1='{PROMPT.decode()}' {SHELLS[shell]} -i"
+        )
+        self.callback(self._end_jobs)
+
+    def jobs(self):
+        """The name of each live process of a login, by its id."""
+        found = {}
+        for process in Path("/proc").glob("[0-9]*"):
+            with suppress(OSError):
+                if self._mark.encode() in (process / "environ").read_bytes().split(b"\0") and is_alive(
+                    process.name
+                ):
+                    found[int(process.name)] = (process / "comm").read_text().strip()
+        return found
+
+    def _end_jobs(self):
+        for pid in self.jobs():
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+
+class SerialLine(_Host):
+    """Two joined ptys: ser2net serves one, and agetty the other. A close leaves the shell running."""
+
+    def __enter__(self):
+        near, far = self.directory / "near", self.directory / "far"
+        ends = (f"pty,raw,echo=0,link={end},ignoreeof" for end in (near, far))
+        self.enter_context(running(need("socat"), *ends))
+        eventually(lambda: near.exists() and far.exists())
+        login = script(self.directory / "login", f'echo "$2" >>{self.directory}/names; {self._start_shell}')
+        getty = f"env --default-signal setsid -wc {need('agetty')} -J -i -L -l {login} - 9600 vt100"
+        self.enter_context(
+            running("sh", "-c", f"exec <>{far} >&0 2>&0; while [ -e {far} ]; do {getty}; done")
+        )
+        with open(os.open(near, os.O_RDONLY | os.O_NOCTTY), "rb", buffering=0) as line:
+            seen = b""
+            while not seen.endswith(b"login: "):  # agetty drops what is typed while it starts
+                assert select.select([line], [], [], PATIENCE)[0], seen
+                seen += line.read(100)
+        config = self.directory / "ser2net.yaml"
+        config.write_text(
+            f"connection: &line\n  accepter: telnet,tcp,127.0.0.1,{self.port}\n"
+            f"  connector: serialdev(nouucplock),{near},9600n81,local\n"
+        )
+        self.enter_context(running(need("ser2net"), "-n", "-u", "-c", config))
+        eventually(lambda: is_listening(self.port))
+        return self
+
+    def names(self):
+        """Everything that was submitted at the login prompt."""
+        return (self.directory / "names").read_text().splitlines()
+
+
+class Telnetd(_Host):
+    def __init__(self, directory, before_shell=""):
+        super().__init__(directory)
+        self._before_shell = before_shell
+
+    def __enter__(self):
+        login = script(self.directory / "login", f"{self._before_shell}\n{self._start_shell}")
+        listen = f"tcp-listen:{self.port},bind=127.0.0.1,reuseaddr,fork"
+        self.enter_context(running(need("socat"), listen, f"exec:{need('telnetd')} -h -E {login},nofork"))
+        eventually(lambda: is_listening(self.port))
+        return self
+
+
+def log_in(client):
+    client.send(b"\r")  # agetty says nothing to a new caller
+    client.until(b"login: ")
+    client.send(b"alice\r")
+    client.until(PROMPT)
+
+
+def refuse_options_until_prompt(client):
+    """Play the plainest of Telnet clients."""
+    seen = b""
+    while not seen.endswith(PROMPT):
+        seen += client.sock.recv(1)
+        if seen[-3:-1] in (b"\xff\xfb", b"\xff\xfd"):
+            client.send((b"\xff\xfe" if seen[-2] == 251 else b"\xff\xfc") + seen[-1:])
+
+
+def delayed(port, round_trip):
+    """A handler for FakeHost.serve that leads to `port` over a slow line."""
+
+    def carry(source, sink):
+        line = queue.SimpleQueue()
+
+        def deliver():
+            with suppress(OSError):
+                for due, data in iter(line.get, None):
+                    time.sleep(max(0, due - time.monotonic()))
+                    sink.sendall(data)
+                sink.shutdown(socket.SHUT_WR)
+
+        thread = threading.Thread(target=deliver, daemon=True)
+        thread.start()
+        with suppress(OSError):
+            while data := source.recv(65536):
+                line.put((time.monotonic() + round_trip / 2, data))
+        line.put(None)
+        thread.join()
+
+    def handler(near):
+        with socket.create_connection(("127.0.0.1", port)) as far:
+            threading.Thread(target=carry, args=[near, far], daemon=True).start()
+            carry(far, near)
+
+    return handler

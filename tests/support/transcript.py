@@ -1,0 +1,80 @@
+"""Drives a Conversation with a made-up clock, and gathers what each side gets."""
+
+from math import inf
+
+from gateway.protocol.actions import LogOut, Notice, TellClient, TellHost, Unread
+from gateway.protocol.conversation import Conversation
+from gateway.protocol.logout import Idle
+
+
+class Transcript:
+    def __init__(self, *, max_duration=inf, accept=True, refuse_encryption=False, **idle):
+        self.now = 0.0
+        self.conversation = Conversation(
+            Idle(**idle),
+            max_duration=max_duration,
+            accept_requests=accept,
+            refuse_encryption=refuse_encryption,
+            now=0,
+        )
+        self.events = []
+        self.logout = None  # its reason and its time
+        self._out = {"client": b"", "host": b""}
+        self._wake_at = self.conversation.deadline
+
+    def client(self, *chunks):
+        return self._feed(self.conversation.from_client, "host", chunks)
+
+    def host(self, *chunks):
+        return self._feed(self.conversation.from_host, "client", chunks)
+
+    def message(self, text):
+        self._apply(self.conversation.message(text, self.now), None)
+        return self._take()
+
+    def at(self, time):
+        """Let time pass. As in the relay, the deadline is read again only after a tick or a notice."""
+        while self._wake_at <= time and not self.logout:
+            self.now = max(self.now, self._wake_at)
+            self._apply(self.conversation.tick(self.now), None)
+            self._wake_at = self.conversation.deadline
+            assert self.logout or self._wake_at > self.now, "the relay would spin"
+        self.now = time
+        return self._take()
+
+    def _feed(self, feed, other, chunks):
+        for chunk in chunks:
+            while chunk and not self.logout:
+                chunk = self._apply(feed(chunk, self.now), other)
+        return self._take()
+
+    def _apply(self, actions, other):
+        rest = b""
+        for action in actions:
+            match action:
+                case bytes():
+                    self._out[other] += action
+                case Notice.SYNCH:
+                    self._out[other] += b"\xff\xf2"
+                case TellClient(data):
+                    self._out["client"] += data
+                case TellHost(data):
+                    self._out["host"] += data
+                case Unread(data):
+                    rest = data
+                case LogOut(reason):
+                    self.logout = (reason, self.now)
+                case Notice.DEADLINE_MOVED:
+                    self._wake_at = min(self._wake_at, self.conversation.deadline)
+                case _:
+                    self.events.append(action)
+        return rest
+
+    def _take(self):
+        """What each side got since the last call, leaving out a side that got nothing."""
+        out, self._out = self._out, {"client": b"", "host": b""}
+        return {side: data for side, data in out.items() if data}
+
+
+def bytewise(data):
+    return [data[at : at + 1] for at in range(len(data))]
