@@ -28,6 +28,7 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
     # A thread that renders metrics or reads a config hands the interpreter back to the relay this soon.
     sys.setswitchinterval(0.001)
     gc.freeze()  # the modules will never be garbage, so no collection need look at them
+    gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
     with trio.open_signal_receiver(signal.SIGHUP, signal.SIGTERM, signal.SIGINT) as signals:
         async with open_gateway(config) as gateway:
             with admin_socket(config.state_dir) if config.state_dir else nullcontext() as admin:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from math import inf
 from typing import NamedTuple
 
 import trio
@@ -20,6 +21,8 @@ _log = logging.getLogger(__name__)
 READ_AHEAD = 256 << 10
 # After the client's half-close, a host that is quiet for this long has no more to say.
 _QUIET = 10.0
+# No closing phase lasts longer.
+CLOSING_TIME = 60.0
 _COUNTED = {Notice.WARNING_LIFTED: Kind.WARNING_LIFTED, Notice.REQUEST_REFUSED: Kind.REQUEST_REFUSED}
 
 
@@ -47,6 +50,8 @@ class Relay:
         )
         self.alarm = Alarm()
         self.ending: Ending | None = None
+        self.close_by = inf
+        self._changed_at = -inf
         self.on_first_input: Callable[[], None] = ignore
         self._client, self._host = client, host
         self._settings = settings
@@ -59,23 +64,24 @@ class Relay:
         client.attach(self._from_client, self._changed)
         host.attach(self._from_host, self._changed)
         self._changed()
-        while not self.ending:
-            if fault := client.fault or host.fault:
+        while not self.ending or trio.current_time() < self._closes_at():
+            if not self.ending and (fault := client.fault or host.fault):
                 raise fault
-            await self.alarm.wait(self.conversation.deadline)
+            await self.alarm.wait(self._closes_at() if self.ending else self.conversation.deadline)
             if not self.ending:
                 self.carry_out(self.conversation.tick(trio.current_time()))
         return self.ending
 
-    async def relay_rest(self, deadline: float) -> None:
-        """After the client's half-close: pass that on, and relay until the host closes or falls quiet."""
+    def _closes_at(self) -> float:
+        """Without a logout, the client still gets what the host has said, or says after a half-close."""
         client, host = self._client, self._host
-        host.send_eof()
-        busy_at = trio.current_time()
-        while not host.ended and not client.failed and trio.current_time() < min(deadline, busy_at + _QUIET):
-            was_blocked = bool(client.queue or host.queue)
-            await self.alarm.wait(min(deadline, busy_at + _QUIET))
-            busy_at = trio.current_time() if was_blocked else max(busy_at, host.heard_at)
+        if not self.ending or self.ending.logout or client.failed:
+            return -inf
+        if client.queue:
+            return self.close_by
+        if self.ending.close is CloseReason.DETACH and not host.ended:
+            return min(self.close_by, max(self._changed_at, host.heard_at) + _QUIET)
+        return -inf
 
     def _from_client(self, chunk: bytes, now: float) -> None:
         for action in self.conversation.from_client(chunk, now):
@@ -142,13 +148,17 @@ class Relay:
 
     def _changed(self) -> None:
         client, host = self._client, self._host
-        if self.ending or client.ended or host.ended or client.fault or host.fault:
-            self.alarm.ring()
-        if not self.ending and (client.ended or host.ended):
-            self.carry_out(self.conversation.closed(by_client=client.ended))
-            self._client_left() if client.ended else self._host_left()
+        try:
+            if not self.ending and (client.ended or host.ended):
+                self.carry_out(self.conversation.closed(by_client=client.ended))
+                self._client_left() if client.ended else self._host_left()
+        except Exception as error:  # it must reach this session's task, and not the pump's
+            client.fault = error
         client.pause(len(host.queue) >= READ_AHEAD and not self.ending)
         host.pause(bool(client.queue))
+        if self.ending or client.fault or host.fault:
+            self._changed_at = trio.current_time()
+            self.alarm.ring_by(self._closes_at())
 
     def _client_left(self) -> None:
         detail = self._client.lost and f"the client was lost: {self._client.lost}"
@@ -181,9 +191,21 @@ class Relay:
         if self.ending:
             return
         self.ending = ending
+        self._changed_at = trio.current_time()
+        self.close_by = self._changed_at + CLOSING_TIME
         self._client.on_data = ignore
-        if ending.logout or ending.close is CloseReason.ERROR:
+        if ending.logout:
             self._host.on_data = self._keep_for_logout
+        elif ending.close is CloseReason.DETACH:
+            self._host.send_eof()
+        else:
+            self._host.on_data = ignore
+        self.alarm.ring_by(self._closes_at())
+
+    def stop(self) -> None:
+        """The gateway is stopping: end by the `on_disconnect` rule, and wait for no slow peer."""
+        self.disconnect(CloseReason.DETACH, "the gateway stopped", Reason.SHUTDOWN)
+        self.close_by = trio.current_time()
         self.alarm.ring()
 
     def _keep_for_logout(self, chunk: bytes, now: float) -> None:

@@ -21,10 +21,8 @@ from gateway.observe.events import Event, Kind
 from gateway.observe.observer import Observer
 from gateway.protocol.outbox import encode_line
 from gateway.protocol.words import CloseReason, Outcome, Reason
-from gateway.relay import Ending, Relay
+from gateway.relay import CLOSING_TIME, Ending, Relay
 
-# No closing phase lasts longer.
-_CLOSING_TIME = 60.0
 _FAREWELLS = {
     Outcome.CONFIRMED: "You have been logged out.",
     Outcome.UNCONFIRMED: "Logout unconfirmed: the connection is closed, but your job may still be running.",
@@ -71,7 +69,6 @@ class Session:
         )
         self._connection: HostConnection | None = None
         self._trace: Trace | None = None
-        self._closing = trio.CancelScope()
 
     async def run(self, release_place: Callable[[], None]) -> None:
         shared = self._shared
@@ -81,19 +78,16 @@ class Session:
             ending = await self._relay_until_end()
             if ending.logout:
                 await self._log_out(ending.logout)
-                deadline = trio.current_time() + _CLOSING_TIME
             else:
-                deadline = trio.current_time() + _CLOSING_TIME
                 shared.enforcer.journal.settle(self.job)
-                with self._closing:
-                    await self._let_go(ending, deadline)
         finally:
             ending = self._relay.ending or Ending(CloseReason.ERROR)
             del shared.sessions[self.job.session]
             release_place()
             self._report(Kind.CLOSE, ending.close, ending.detail, round(trio.current_time() - self._began, 3))
             self.finished.set()
-        await self._close(deadline)
+        only_begins = ending.logout or shared.stopping
+        await self._close(trio.current_time() + CLOSING_TIME if only_begins else self._relay.close_by)
 
     async def _relay_until_end(self) -> Ending:
         relay, host = self._relay, self._host
@@ -144,20 +138,14 @@ class Session:
         if relay.conversation.may_say_farewell(trio.current_time()):
             self._client_leg.send(encode_line(_FAREWELLS[self.result.outcome]))
 
-    async def _let_go(self, ending: Ending, deadline: float) -> None:
-        client, host, alarm = self._client_leg, self._host_leg, self._relay.alarm
-        if ending.close is CloseReason.DETACH and client.ended:
-            await self._relay.relay_rest(deadline)
-        begin_closing(host, alarm)
-        client.attach(ignore, alarm.ring)
-        await alarm.wait_for(lambda: not client.queue, deadline)
-
     async def _close(self, deadline: float) -> None:
         legs, alarm = (self._client_leg, self._host_leg), self._relay.alarm
+        if all(leg.finished for leg in legs):
+            return
         self._shared.places.closing += 1
         try:
             for leg in legs:
-                begin_closing(leg, alarm)
+                leg.close() if leg.finished else begin_closing(leg, alarm)
             for leg in legs:
                 await linger(leg, alarm, deadline)
                 leg.close()
@@ -212,6 +200,4 @@ class Session:
         return True
 
     def stop(self) -> None:
-        """The gateway is stopping: end by the `on_disconnect` rule, and wait for no slow peer."""
-        self._relay.disconnect(CloseReason.DETACH, "the gateway stopped", Reason.SHUTDOWN)
-        self._closing.cancel()
+        self._relay.stop()

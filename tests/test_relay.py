@@ -256,3 +256,13 @@ def test_a_fault_ends_one_session_by_its_rule_and_touches_no_other(serve, monkey
     gateway.counts(1, "sessions_closed_total", reason="error")
     other.send(b"fine")
     other_server.expect(b"fine")
+
+
+def test_a_host_that_does_not_answer_in_time(serve, host, stack):
+    host.listener.listen(0)
+    stack.enter_context(socket.create_connection(("127.0.0.1", host.port)))  # the backlog is full now
+    gateway = serve()
+    caller = gateway.call()
+    gateway.jump(10)
+    assert b"unreachable" in caller.rest()
+    assert "connect_timeout" in eventually(lambda: gateway.audit("refuse"))[0]["detail"]

@@ -6,7 +6,7 @@ import attrs
 import trio
 
 from gateway.net.alarm import Alarm
-from gateway.net.leg import Leg
+from gateway.net.leg import READ, Leg
 from gateway.net.network import begin_closing
 from gateway.protocol.takeover import Takeover
 
@@ -90,6 +90,8 @@ class HostConnection:
     async def wait(self, deadline: float) -> None:
         """Wait until the host says something or goes."""
         await self._alarm.wait(deadline)
+        if self.leg and self.leg.interest & READ and (now := trio.current_time()) >= deadline:
+            self.leg.read(now)  # a gateway that is running late must not take its own delay for silence
         if self.leg and self.leg.fault:
             raise self.leg.fault
 

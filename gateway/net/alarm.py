@@ -20,7 +20,9 @@ class Alarm:
             self._lot.unpark()
 
     def ring_by(self, deadline: float) -> None:
-        if self._scope and deadline < self._scope.deadline:
+        if deadline == -inf:
+            self.ring()  # cheaper than a cancellation
+        elif self._scope and deadline < self._scope.deadline:
             self._scope.deadline = deadline
 
     async def wait(self, deadline: float = inf) -> None:

@@ -9,8 +9,11 @@ import trio
 
 from gateway.net.leg import READ, WRITE, Leg
 
-# The most sockets served before other tasks get a turn.
-_BATCH = 128
+# Each ready socket is served once in a batch. With fewer, thousands of busy tasks would outrun their input.
+_BATCH = 4096
+# While no other task is ready, the pump keeps the thread for this long. It is also epoll's shortest wait, so
+# trio's own sockets and timers run at most twice this late.
+_TURN = 0.001
 
 
 class EpollPump:
@@ -30,10 +33,16 @@ class EpollPump:
             del self._legs[fd]
 
     async def run(self) -> None:
+        clock = trio.lowlevel.current_clock().current_time
         with self._epoll:
             while True:
                 await trio.lowlevel.wait_readable(self._epoll.fileno())
-                self._serve(self._epoll.poll(0, _BATCH), trio.current_time())
+                now = clock()
+                turn_ends_at = now + _TURN
+                self._serve(self._epoll.poll(0, _BATCH), now)
+                # An echo usually follows a keystroke at once. Waiting for it here saves a pass through trio.
+                while clock() < turn_ends_at and not trio.lowlevel.current_statistics().tasks_runnable:
+                    self._serve(self._epoll.poll(_TURN, _BATCH), clock())
 
     def _serve(self, events: list[tuple[int, int]], now: float) -> None:
         for fd, ready in events:

@@ -210,6 +210,11 @@ class Leg:
 
     # The end
 
+    @property
+    def finished(self) -> bool:
+        """There is nothing left to read or write, so closing loses nothing."""
+        return self.ended and not self.queue
+
     def check(self, slack: float) -> bool:
         """Look for a failure that no read or write would meet. Return whether to look again."""
         if code := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
@@ -236,6 +241,8 @@ class Leg:
         self._changed()
 
     def close(self) -> None:
+        if self.sock.fileno() < 0:
+            return
         self.ended = self.failed = True
         self.on_data = self.on_change = ignore
         self._direct = False
@@ -246,10 +253,7 @@ class Leg:
 
     def _changed(self) -> None:
         self._update()
-        try:
-            self.on_change()
-        except Exception as error:
-            self.fault = error
+        self.on_change()
 
     def _update(self) -> None:
         interest = 0

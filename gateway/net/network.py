@@ -58,17 +58,20 @@ class Network:
 
     async def dial(self, host: Host, nursery: trio.Nursery) -> Leg:
         """Connect to a host, or raise OSError."""
-        with trio.move_on_after(host.connect_timeout):
-            sock = await sockets.connect(host.connect, host.keepalive)
+        deadline = trio.current_time() + host.connect_timeout
+        try:
+            sock = await sockets.connect(host.connect, host.keepalive, deadline)
             try:
                 tls = Tls(sock, host.connect_tls, host.connect.host) if host.connect_tls else None
                 if tls:
-                    await tls.handshake()
+                    with trio.fail_at(deadline):
+                        await tls.handshake()
             except BaseException:
                 sock.close()
                 raise
-            return self.leg(sock, tls, host, nursery)
-        raise TimeoutError("no answer within connect_timeout")
+        except trio.TooSlowError:
+            raise TimeoutError("no answer within connect_timeout") from None
+        return self.leg(sock, tls, host, nursery)
 
 
 def begin_closing(leg: Leg, alarm: Alarm) -> None:
@@ -79,10 +82,8 @@ def begin_closing(leg: Leg, alarm: Alarm) -> None:
 
 async def linger(leg: Leg, alarm: Alarm, deadline: float) -> None:
     """After `begin_closing`: closing with input unread would reset the peer, which loses its last output."""
-    while not (leg.ended and not leg.queue) and trio.current_time() < deadline:
+    while not leg.finished and trio.current_time() < deadline:
         delivered = not leg.queue and not sockets.unacknowledged(leg.sock)
-        await alarm.wait_for(
-            lambda: leg.ended and not leg.queue, min(deadline, trio.current_time() + _LINGER)
-        )
+        await alarm.wait_for(lambda: leg.finished, min(deadline, trio.current_time() + _LINGER))
         if delivered:
             return

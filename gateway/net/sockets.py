@@ -7,6 +7,7 @@ import socket
 import struct
 import sys
 import termios
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -49,20 +50,20 @@ async def listen(address: Address) -> socket.socket:
     return sock
 
 
-async def connect(address: Address, keepalive: float) -> socket.socket:
-    """Try each of the host's addresses in turn. They share the caller's deadline."""
-    candidates = await _resolve(address)
-    for index, (family, where) in enumerate(candidates[:-1]):
-        share = (trio.current_effective_deadline() - trio.current_time()) / (len(candidates) - index)
-        with trio.move_on_after(max(share, 0)):
-            try:
-                return await _connect(family, where, keepalive)
-            except OSError:
-                continue
-    return await _connect(*candidates[-1], keepalive)
+async def connect(address: Address, keepalive: float, deadline: float) -> socket.socket:
+    """Try each of the host's addresses in turn, sharing the time out. Raise OSError or TooSlowError."""
+    if family := _family_of(address.host):
+        return await _connect(family, tuple(address), keepalive, deadline)
+    with trio.fail_at(deadline):
+        *others, last = await _resolve(address)
+    for index, (family, where) in enumerate(others):
+        share = (deadline - trio.current_time()) / (1 + len(others) - index)
+        with suppress(OSError, trio.TooSlowError):
+            return await _connect(family, where, keepalive, trio.current_time() + share)
+    return await _connect(*last, keepalive, deadline)
 
 
-async def _connect(family: int, where: Any, keepalive: float) -> socket.socket:
+async def _connect(family: int, where: Any, keepalive: float, deadline: float) -> socket.socket:
     sock = socket.socket(family)
     try:
         sock.setblocking(False)
@@ -73,7 +74,8 @@ async def _connect(family: int, where: Any, keepalive: float) -> socket.socket:
                 where
             )  # a near host has answered already, and asking is cheaper than waiting
         if error == errno.EALREADY:
-            await trio.lowlevel.wait_writable(sock)
+            with trio.fail_at(deadline):
+                await trio.lowlevel.wait_writable(sock)
             error = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         # A reset means that the host did accept. What it said before is still there to be read.
         if error not in (0, errno.EISCONN, errno.EPIPE, errno.ECONNRESET):
@@ -85,8 +87,6 @@ async def _connect(family: int, where: Any, keepalive: float) -> socket.socket:
 
 
 async def _resolve(address: Address) -> list[tuple[int, Any]]:
-    if family := _family_of(address.host):
-        return [(family, tuple(address))]
     found = await trio.socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
     # IPv4 first, so that a listener on "localhost" is where `check` takes it to be.
     return sorted(((family, where) for family, _, _, _, where in found), key=lambda each: each[0])
@@ -111,17 +111,25 @@ def address_of(name: Any) -> Address:
 
 def tune(sock: socket.socket, keepalive: float) -> None:
     """Set the options of a Telnet connection. A listener passes them on to what it accepts."""
+    for option in _options(keepalive):
+        sock.setsockopt(*option)
+
+
+@lru_cache
+def _options(keepalive: float) -> tuple[tuple[int, int, int], ...]:
     # The kernel's timers run up to an eighth late, and count in whole seconds.
     budget = int(keepalive * 0.88)
     interval = min(max(1, budget // 8), _LONGEST_KEEPALIVE_STEP)
     probes = min(4, max(1, budget // 2))
     quiet = min(max(1, budget - probes * interval), _LONGEST_KEEPALIVE_STEP)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_OOBINLINE, 1)  # or the urgent byte of a Synch is lost
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    sock.setsockopt(socket.IPPROTO_TCP, _KEEPIDLE, quiet)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, probes)
+    return (
+        (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+        (socket.SOL_SOCKET, socket.SO_OOBINLINE, 1),  # or the urgent byte of a Synch is lost
+        (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+        (socket.IPPROTO_TCP, _KEEPIDLE, quiet),
+        (socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval),
+        (socket.IPPROTO_TCP, socket.TCP_KEEPCNT, probes),
+    )
 
 
 def unacknowledged(sock: socket.socket) -> int:

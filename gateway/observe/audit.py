@@ -5,7 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable
-from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 
 from gateway.observe.events import Event, Kind
@@ -24,7 +24,12 @@ class AuditError(Exception):
 
 
 def rfc3339(moment: float) -> str:
-    return datetime.fromtimestamp(moment, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return f"{_whole_seconds(int(moment))}.{int(moment % 1 * 1000):03}Z"
+
+
+@lru_cache(maxsize=1)
+def _whole_seconds(moment: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(moment))
 
 
 def open_audit(path: Path | None) -> int:

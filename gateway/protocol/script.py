@@ -49,7 +49,7 @@ class Dialogue:
         self._unsent: deque[bytes | Special] = deque()
         self._next_key = self._keys = self._prompts = self._repeats = 0
         self._buried = False  # a prompt showed since the last key, but output went on
-        self._first_look = inf  # when to stop waiting for a pause before the first key
+        self._patience = inf  # when to stop waiting for the output to pause
         self.deadline = now
         self.confirmed = False
         self._awaits_hangup = False  # `send` is out, and no prompt has shown since
@@ -68,12 +68,7 @@ class Dialogue:
 
         paused_at = self._screen.changed_at + self._pause
         if now < paused_at:
-            self._glimpse()
-            # A prompt that came just in time gets its pause. Output that never pauses gets no more.
-            patience = settled_at + (_LOGOUT_GRACE if self._phase is _Phase.LOGGING_OUT else self._pause)
-            if self._phase is _Phase.SETTLING:
-                patience = self._first_look = min(self._first_look, now + 2 * self._pause)
-            return self._wait(min(paused_at, patience)) if now < patience else self._interrupt(now)
+            return self._during_output(settled_at, paused_at, now)
 
         text = self._screen.text(self._mark)
         if self._confirms(text):
@@ -81,25 +76,34 @@ class Dialogue:
             return self._wait(inf)
         if self._phase is _Phase.LOGGING_OUT:
             return self._after_send(text, settled_at, now)
-        if self._phase is _Phase.INTERRUPTING and _ends_in(text, self._profile.prompt):
+        if self._phase is _Phase.INTERRUPTING and self._at_prompt():
             self._prompts += 1
             self._next_key = 0
             return self._type(self._profile.send, _Phase.LOGGING_OUT, now)
-        # A job that prints once a second would bury every prompt, unless the keys fall out of step with it.
-        next_key_at = settled_at + self._pause * self._buried
+        next_key_at = settled_at + 2 * self._pause * self._buried
         return self._wait(next_key_at) if now < next_key_at else self._interrupt(now)
 
-    def _glimpse(self) -> None:
-        """Notice a prompt that a background job may be about to print over."""
-        if self._phase is _Phase.INTERRUPTING and self._screen.position - self._mark < _CHATTER:
-            self._buried = self._buried or _ends_in(self._screen.text(self._mark), self._profile.prompt)
-        else:
-            self._buried = False
+    def _during_output(self, settled_at: float, paused_at: float, now: float) -> bytes:
+        if self._buried and self._screen.changed_at >= settled_at and not self._at_prompt():
+            return self._interrupt(now)  # just after a background job's line, a prompt has the longest quiet
+        chatter = self._phase is _Phase.INTERRUPTING and self._screen.position - self._mark < _CHATTER
+        self._buried = chatter and (self._buried or self._at_prompt())
+
+        # A prompt that came just in time, or that a busy gateway read late, still gets its pause.
+        # Output that never pauses gets no more than that.
+        due_at = settled_at + _LOGOUT_GRACE * (self._phase is _Phase.LOGGING_OUT)
+        if now < due_at:
+            return self._wait(min(paused_at, due_at))
+        self._patience = min(self._patience, now + self._pause)
+        return self._wait(min(paused_at, self._patience)) if now < self._patience else self._interrupt(now)
 
     def hang_up(self, *, orderly: bool) -> None:
         """The host's output has ended. It was `orderly` if the host itself closed the connection."""
         by_hangup = orderly and self._awaits_hangup and self._profile.hangup_confirms
         self.confirmed = by_hangup or self._confirms(self._screen.text(self._mark))
+
+    def _at_prompt(self) -> bool:
+        return _ends_in(self._screen.text(self._mark), self._profile.prompt)
 
     def _confirms(self, text: str) -> bool:
         is_echo = self._echo and text.endswith(self._echo)  # of a half-typed `grep login: `, say
@@ -128,7 +132,7 @@ class Dialogue:
 
     def _type(self, keys: Keys, phase: _Phase, now: float) -> bytes:
         self._phase, self._echo, self._buried = phase, "", False
-        self._mark = self._screen.position
+        self._mark, self._patience = self._screen.position, inf
         self._unsent.extend(keys)
         return self._type_on(now)
 

@@ -213,3 +213,12 @@ def test_a_chatty_background_job_does_not_hide_the_prompt(period, phase):
         any(b"exit" in data for data in typed)
         and b"\x04" not in typed[: [b"exit" in data for data in typed].index(True)]
     )
+
+
+def test_a_prompt_that_a_busy_gateway_reads_late_still_counts():
+    host = Takeover()
+    dialogue = Dialogue(profile(), host, 0)
+    assert dialogue.step(0) == b"\x03"
+    host.receive(b"$ ", 3)
+    assert dialogue.step(3) == b""
+    assert dialogue.step(dialogue.deadline) == EXIT
