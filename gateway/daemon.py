@@ -17,11 +17,12 @@ from contextlib import nullcontext, suppress
 import trio
 
 from gateway.admin.server import admin_socket, serve_admin
-from gateway.config.settings import Config, ConfigError
+from gateway.config.settings import Config
 from gateway.observe.log import ALWAYS
-from gateway.server import Gateway, open_gateway
+from gateway.server import Gateway, ReloadError, open_gateway
 
 _log = logging.getLogger(__name__)
+_SIGNALS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 
 
 async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = None) -> None:
@@ -29,7 +30,11 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
     sys.setswitchinterval(0.001)
     gc.freeze()  # the modules will never be garbage, so no collection need look at them
     gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
-    with trio.open_signal_receiver(signal.SIGHUP, signal.SIGTERM, signal.SIGINT) as signals:
+    for (
+        each
+    ) in _SIGNALS:  # this is what the receiver restores, so that a late signal cannot spoil a clean stop
+        signal.signal(each, lambda *_: None)
+    with trio.open_signal_receiver(*_SIGNALS) as signals:
         async with open_gateway(config) as gateway:
             with admin_socket(config.state_dir) if config.state_dir else nullcontext() as admin:
                 async with trio.open_nursery() as nursery:
@@ -54,7 +59,7 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
 async def _reload(gateway: Gateway) -> None:
     try:
         await gateway.reload()
-    except ConfigError:
+    except ReloadError:
         pass  # it is logged and counted
     except Exception as error:
         gateway.shared.observer.fault("a reload", error)

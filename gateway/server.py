@@ -39,6 +39,12 @@ _LAST_WORDS_TIME = 0.5
 _POLL = 0.05
 
 
+class ReloadError(Exception):
+    def __init__(self, faults: tuple[str, ...], *, bad_file: bool) -> None:
+        self.faults = faults
+        self.bad_file = bad_file  # else a port or the audit log could not be opened
+
+
 @asynccontextmanager
 async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
     """Serve until the block ends. A failure to start is raised bare, before any task runs."""
@@ -163,7 +169,7 @@ class Gateway:
     # Reload
 
     async def reload(self) -> None:
-        """Swap to the file's new settings, or change nothing and raise ConfigError."""
+        """Swap to the file's new settings, or change nothing and raise ReloadError."""
         observer = self.shared.observer
         async with self._reloading:
             try:
@@ -176,7 +182,7 @@ class Gateway:
                 observer.emit(Event(Kind.RELOAD, outcome="failed", detail=faults[0].partition("\n")[0]))
                 for line in "\n".join(faults[:20]).splitlines():
                     _log.error("reload failed, and changed nothing: %s", line, extra=ALWAYS)
-                raise ConfigError(*faults) from None
+                raise ReloadError(faults, bad_file=isinstance(error, ConfigError)) from None
             observer.metrics.reload_succeeded = True
             observer.emit(Event(Kind.RELOAD, outcome="ok"))
             _log.info("reloaded: %s", count_of(len(self.shared.config.hosts), "host"), extra=ALWAYS)

@@ -50,6 +50,17 @@ class Shared:
         return f"{self._run}-{next(self._numbers)}"
 
 
+def _report(
+    observer: Observer,
+    job: Job,
+    kind: Kind,
+    reason: str | None = None,
+    detail: str | None = None,
+    seconds: float | None = None,
+) -> None:
+    observer.emit(Event(kind, job.session, job.host, job.client, reason, None, None, detail, seconds))
+
+
 class Session:
     def __init__(self, shared: Shared, host: Host, address: Address, client_leg: Leg, host_leg: Leg) -> None:
         try:
@@ -64,6 +75,7 @@ class Session:
         self._host = host
         self._client_leg, self._host_leg = client_leg, host_leg
         self._began = trio.current_time()
+        self._report = partial(_report, shared.observer, self.job)  # no cycle, so memory is freed at once
         self._relay = Relay(
             client_leg, host_leg, host, shared.observer.metrics.hosts[host.name], self._report
         )
@@ -156,14 +168,6 @@ class Session:
         """Close what `run` has opened itself: a second connection to an exclusive line."""
         if self._connection:
             self._connection.close()
-
-    def _report(
-        self, kind: Kind, reason: str | None = None, detail: str | None = None, seconds: float | None = None
-    ) -> None:
-        job = self.job
-        self._shared.observer.emit(
-            Event(kind, job.session, job.host, job.client, reason, None, None, detail, seconds)
-        )
 
     # What an operator can do
 

@@ -11,7 +11,7 @@ from contextlib import closing
 import pytest
 
 from tests.support.gateways import QUICK
-from tests.support.peers import echo
+from tests.support.peers import FakeHost, echo
 from tests.support.tools import PATIENCE, eventually, free_port, is_listening
 
 
@@ -48,14 +48,12 @@ def test_fifty_reloads_under_traffic_lose_nothing(launch, host):
 
 
 @pytest.mark.parametrize("fault", ["bad file", "taken port", "state_dir", "audit"])
-def test_a_failed_reload_changes_nothing(launch, host, fault):
+def test_a_failed_reload_changes_nothing(launch, host, stack, fault):
     gateway, other = launch(), free_port()
     client, server = gateway.session()
     more = other_host(other, host)
     if fault == "taken port":
-        more += f'[hosts.third]\nlisten = "{host.address}"\nconnect = "127.0.0.1:1"'
-        host.address, real = "127.0.0.1:1", host.address
-        more = more.replace(f'connect = "{real}"', 'connect = "127.0.0.1:1"')
+        more += other_host(stack.enter_context(FakeHost()).port, host).replace("other", "third")
     gateway.configure(
         "allow = []\n" + "bogus = 1" * (fault == "bad file"),
         gateway='audit = "no/such"' * (fault == "audit"),
@@ -66,7 +64,7 @@ def test_a_failed_reload_changes_nothing(launch, host, fault):
         gateway.process.send_signal(signal.SIGHUP)
     else:
         result = gateway.admin("reload")
-        assert result.returncode == 2 and "changed nothing" in result.stderr
+        assert result.returncode == 1 + (fault == "bad file") and "changed nothing" in result.stderr
     assert eventually(lambda: gateway.audit("reload"))[0]["outcome"] == "failed"
     assert gateway.metric("config_last_reload_successful") == 0 and not is_listening(other)
     client.send(b"on")

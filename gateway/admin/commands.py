@@ -3,12 +3,11 @@
 from typing import Any
 
 from gateway.admin.messages import LONGEST_MESSAGE, BadRequest, Request
-from gateway.config.settings import ConfigError
 from gateway.config.values import nearest
 from gateway.enforce.connection import Trace
 from gateway.observe.events import Event, Kind
 from gateway.protocol.words import printable
-from gateway.server import Gateway
+from gateway.server import Gateway, ReloadError
 from gateway.session import Session, Shared
 
 Reply = dict[str, Any]
@@ -40,8 +39,8 @@ async def carry_out(request: Request, gateway: Gateway, user: int) -> Reply:
         case "reload":
             try:
                 await gateway.reload()
-            except ConfigError as error:
-                return {"faults": error.faults}
+            except ReloadError as error:
+                return {"faults": error.faults, "bad_file": error.bad_file}
             return {"hosts": len(shared.config.hosts)}
 
 

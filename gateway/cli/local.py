@@ -8,13 +8,14 @@ from typing import Any
 import trio
 
 from gateway import daemon
-from gateway.cli.output import print_table
+from gateway.cli.output import complain, print_table
 from gateway.config.describe import describe
 from gateway.config.profiles import built_in_texts
 from gateway.config.reader import load, read_config
-from gateway.config.settings import Config, ConfigError
+from gateway.config.settings import DEFAULT_METRICS, Config, ConfigError
 from gateway.config.values import nearest
 from gateway.demo import story
+from gateway.net import sockets
 from gateway.observe.log import diagnostics
 
 _FLAGS = {
@@ -47,10 +48,14 @@ def _from_flags(args: Namespace) -> Config:
         host["idle"] = {"timeout": args.idle_timeout}
     if args.profile is not None:
         host["logout"] = {"profile": args.profile}
+    metrics = {"listen": args.metrics} if args.metrics is not None else {}
+    if not metrics and not trio.run(
+        sockets.is_free, DEFAULT_METRICS
+    ):  # a second quick gateway should just start
+        complain(f"{DEFAULT_METRICS} is taken, so metrics are off; --metrics names another address")
+        metrics = {"listen": "off"}
     try:
-        return read_config(
-            {"hosts": {"default": host}, "metrics": {"listen": args.metrics} if args.metrics else {}}
-        )
+        return read_config({"hosts": {"default": host}, "metrics": metrics})
     except ConfigError as error:
         faults = str(error).replace("the command line: ", "")
         for key, flag in _FLAGS.items():

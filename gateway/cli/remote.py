@@ -64,7 +64,7 @@ def reload(args: Namespace) -> int:
     reply = _ask(args, Request("reload"))
     if "faults" in reply:
         complain("\n".join([*reply["faults"], "the reload failed, and changed nothing"]))
-        return 2
+        return 2 if reply["bad_file"] else 1
     print(f"Reloaded: {count_of(reply['hosts'], 'host')}.")
     return 0
 

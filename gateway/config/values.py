@@ -66,6 +66,13 @@ def name(value: object) -> str:
     return text(value)
 
 
+def exact(value: object) -> str:
+    """Text that must equal what a host prints or expects, where a pasted look-alike would fail in silence."""
+    if re.search("[\u00a0\u2007\u202f]", text(value)):
+        raise Invalid("has a non-breaking space; retype its spaces")
+    return text(value)
+
+
 def message(value: object) -> str:
     if re.search(r"\\[rn]", text(value)):
         raise Invalid(r"has a literal \r or \n, as single quotes keep a backslash; use double quotes")
@@ -185,7 +192,7 @@ def pattern(value: object) -> re.Pattern[str]:
     """Compile a pattern so that it matches only at the very end of the text."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            written = re.compile(text(value))
+            written = re.compile(exact(value))
             body = re.sub(r"\A(?:\(\?[a-zA-Z]+\))+", "", written.pattern)  # flags may only come first
             end = "\n)\\Z" if written.flags & re.VERBOSE else ")\\Z"
             anchored = re.compile(f"(?:{body}{end}", written.flags)
@@ -201,7 +208,7 @@ def pattern(value: object) -> re.Pattern[str]:
 
 
 def keys(value: object) -> Keys:
-    if not text(value):
+    if not exact(value):
         raise Invalid("must not be empty; name at least one key")
     if dead := _DEAD_ESCAPE.search(text(value)):
         raise Invalid(

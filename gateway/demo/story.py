@@ -13,7 +13,7 @@ from prometheus_client import generate_latest
 
 from gateway import daemon
 from gateway.config.reader import read_config
-from gateway.config.settings import Address, Config
+from gateway.config.settings import DEFAULT_METRICS, Address, Config
 from gateway.demo.host import DemoHost
 from gateway.net import sockets
 from gateway.protocol.telnet import DO_LOGOUT, WILL_LOGOUT
@@ -119,14 +119,7 @@ async def serve() -> None:
         )
 
     async with _stage("1m") as (_, config):
-        listen = await _if_free(config.hosts["demo"].listen) or Address(_LOOPBACK, 0)
-        metrics = config.metrics and await _if_free(config.metrics)
+        usual = config.hosts["demo"].listen
+        listen = usual if await sockets.is_free(usual) else Address(_LOOPBACK, 0)
+        metrics = DEFAULT_METRICS if await sockets.is_free(DEFAULT_METRICS) else None
         await daemon.serve(_listening(config, listen, metrics), invite)
-
-
-async def _if_free(address: Address) -> Address | None:
-    try:
-        (await sockets.listen(address)).close()
-    except sockets.ListenError:
-        return None
-    return address

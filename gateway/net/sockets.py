@@ -50,6 +50,14 @@ async def listen(address: Address) -> socket.socket:
     return sock
 
 
+async def is_free(address: Address) -> bool:
+    try:
+        (await listen(address)).close()
+    except ListenError:
+        return False
+    return True
+
+
 async def connect(address: Address, keepalive: float, deadline: float) -> socket.socket:
     """Try each of the host's addresses in turn, sharing the time out. Raise OSError or TooSlowError."""
     if family := _family_of(address.host):

@@ -1,11 +1,11 @@
 """The audit log: one JSON object a line."""
 
-import json
 import os
 import stat
 import time
 from collections.abc import Callable
 from functools import lru_cache
+from json.encoder import encode_basestring_ascii
 from pathlib import Path
 
 from gateway.observe.events import Event, Kind
@@ -67,8 +67,11 @@ class Audit:
 
     def record(self, event: Event) -> None:
         if name := _NAMES.get(event.kind):
-            entry: dict[str, object] = {"v": FORMAT_VERSION, "time": rfc3339(time.time()), "event": name}
-            for field, value in zip(_FIELDS, event[1:], strict=True):
-                if value is not None:
-                    entry[field] = value
-            self.writer.write(json.dumps(entry).encode() + b"\n")
+            # Joined by hand, since a dictionary and json.dumps cost a tenth of a short session.
+            fields = [
+                f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else value}'
+                for field, value in zip(_FIELDS, event[1:], strict=True)
+                if value is not None
+            ]
+            head = f'{{"v": {FORMAT_VERSION}, "time": "{rfc3339(time.time())}", "event": "{name}"'
+            self.writer.write((head + "".join(fields) + "}\n").encode())

@@ -14,7 +14,7 @@ from gateway.protocol.words import Outcome, printable
 
 LEVELS = ("debug", "info", "warning", "error")
 # Each kind of message may appear this often in a window, for each host.
-_BURST, _WINDOW = 10, 60.0
+_BURST, _DEBUG_BURST, _WINDOW = 10, 200, 60.0
 # For `extra`: only an operator can cause this message, so it is never held back.
 ALWAYS = {"always": True}
 
@@ -54,7 +54,7 @@ class _Handler(logging.Handler):
         self._windows: dict[object, tuple[float, int]] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        note = "" if hasattr(record, "always") or _log.level == logging.DEBUG else self._admit(record)
+        note = "" if hasattr(record, "always") else self._admit(record)
         if note is None:
             return
         lines = [f"{rfc3339(record.created)} {record.levelname.lower():7} {record.getMessage()}{note}"]
@@ -65,14 +65,15 @@ class _Handler(logging.Handler):
     def _admit(self, record: logging.LogRecord) -> str | None:
         """Return what to add to the message, or None to hold it back."""
         topic, now = getattr(record, "topic", record.msg), time.monotonic()
+        burst = _DEBUG_BURST if record.levelno == logging.DEBUG else _BURST
         began, count = self._windows.get(topic, (now, 0))
         if now - began >= _WINDOW:
             self._windows[topic] = (now, 1)
-            return f" [{count - _BURST} like this were held back]" if count > _BURST else ""
+            return f" [{count - burst} like this were held back]" if count > burst else ""
         self._windows[topic] = (began, count + 1)
-        if count >= _BURST:
+        if count >= burst:
             return None
-        return " [more like this are held back for up to a minute]" if count + 1 == _BURST else ""
+        return " [more like this are held back for up to a minute]" if count + 1 == burst else ""
 
 
 def _where(error: BaseException) -> list[str]:

@@ -79,7 +79,7 @@ def test_run_needs_no_file_and_ctrl_c_stops_it(host):
 
 
 def test_a_taken_port(host):
-    result = cli("run", "--listen", host.address, "--connect", "127.0.0.1:1")
+    result = cli("run", "--listen", host.address, "--connect", "127.0.0.1:1", "--metrics", "off")
     assert (
         result.returncode == 1 and "already in use" in result.stderr and len(result.stderr.splitlines()) == 1
     )

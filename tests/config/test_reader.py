@@ -121,6 +121,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
         (HOST + "[profiles.a]\nsend = 'exit\\r'", ["profiles.a.send", "single quotes", "<enter>"]),
         (HOST + "idle.message = 'Idle\\r\\n'", ["single quotes"]),
         (HOST + 'idle.message = "{remainder}"', ["{remaining}"]),
+        (HOST + "[profiles.a]\nprompt = '[$]\u00a0$'", ["profiles.a.prompt", "non-breaking space"]),
         ("", ["no host"]),
         ("version = 2\n" + HOST, ["version", "upgrade"]),
         ("#" * (4 << 20) + "\n", ["4 MiB"]),

@@ -93,6 +93,7 @@ def test_the_commands_environment(serve, host, tmp_path):
     ("body", "detail"),
     [
         ("echo no route >&2; exit 3", "exited with status 3; its last output was: no route"),
+        (r"printf '\"\\\033[2J\377'; exit 1", '"\\\x1b[2J\ufffd'),
         ("kill -9 $$", "was killed by signal 9"),
         ("head -c 9000000 /dev/zero; exit 1", "flooded its output with 8 MiB"),
         (None, "No such file or directory"),

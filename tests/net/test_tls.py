@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 import trustme
 
-from gateway.config.settings import ConfigError
+from gateway.server import ReloadError
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, WILL
 
@@ -130,7 +130,7 @@ def test_a_reload_takes_a_new_certificate_but_not_a_broken_one(serve, tmp_path):
     issue(tmp_path, 2060)
     gateway.inside(gateway.gateway.reload)
     (tmp_path / "gw.pem").write_text("broken")
-    with pytest.raises(ConfigError):
+    with pytest.raises(ReloadError):
         gateway.inside(gateway.gateway.reload)
     assert (
         gateway.metric("certificate_expiry_timestamp_seconds") == datetime(2060, 1, 2, tzinfo=UTC).timestamp()

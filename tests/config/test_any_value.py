@@ -1,0 +1,59 @@
+"""Whatever value stands at whatever key, the reader gives settings or faults, and never a traceback."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gateway.config import profiles
+from gateway.config.describe import describe
+from gateway.config.hosts import HostReader
+from gateway.config.reader import read_config
+from gateway.config.settings import ConfigError
+from gateway.config.tables import Faults
+
+
+def paths(schema, *parent):
+    yield parent
+    for key, rule in schema.items():
+        yield from paths(rule if isinstance(rule, Mapping) else {}, *parent, key)
+
+
+HOST = HostReader(Path(), {}, Faults("")).schema
+GATEWAY = dict.fromkeys(["state_dir", "audit", "max_sessions", "drain_timeout"])
+SCHEMA = {
+    "version": 0,
+    "gateway": GATEWAY,
+    "metrics": {"listen": 0},
+    "defaults": HOST,
+    "hosts": {"a": HOST},
+    "profiles": {"p": profiles.SCHEMA},
+}
+WORDS = st.sampled_from(
+    ["off", "1m", "p", "unix", "script", "true", "/", "~x", "\0", "::/0", "[::]:1", "a..b:1", "x" * 5000]
+)
+VALUES = st.recursive(
+    WORDS | st.text(max_size=5) | st.booleans() | st.integers() | st.floats() | st.dates(),
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["expect", "send", "ca", "x"]), inner)
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=600)
+@given(st.lists(st.tuples(st.sampled_from(list(paths(SCHEMA))[1:]), VALUES), min_size=1, max_size=3))
+def test_any_value_at_any_key(changes):
+    document = {"hosts": {"a": {"listen": "127.0.0.1:1", "connect": "b:1"}}}
+    for (*parents, key), value in changes:
+        table = document
+        for parent in parents:
+            if not isinstance(table.get(parent), dict):
+                table[parent] = {}
+            table = table[parent]
+        table[key] = value
+    try:
+        assert "is valid" in describe(read_config(document, Path("/nonexistent/gateway.toml")))
+    except ConfigError as error:
+        assert all(fault.startswith("/nonexistent/gateway.toml: ") for fault in error.faults)
