@@ -1,0 +1,19 @@
+"""`make bench`: prints the tables of docs/performance.md. It needs Linux and two cores."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from tests.bench import floods, relays, scale, speed
+
+PARTS = {"speed": speed.measure, "tls": speed.measure_tls, "scale": scale.measure, "floods": floods.measure}
+
+parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
+parser.add_argument("--only", choices=PARTS, action="append")
+parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("--seconds", type=float, default=1, help="the length of one run")
+args = parser.parse_args()
+with tempfile.TemporaryDirectory() as directory:
+    relays.prepare(Path(directory))
+    for part in args.only or PARTS:
+        PARTS[part](Path(directory), args.rounds, args.seconds)

@@ -1,0 +1,114 @@
+"""Many sessions and many hosts: memory, idle CPU, mass logout, and how the costs grow."""
+
+import re
+import selectors
+import socket
+import time
+from contextlib import ExitStack
+from statistics import median
+
+from gateway.admin.client import ask
+from gateway.admin.messages import Request
+from gateway.config.source import find_state_dir
+from tests.bench import relays
+from tests.support.gateways import http_get
+from tests.support.tools import eventually
+
+SESSIONS = 5000
+IDLE = 20
+
+
+def _timed(action):
+    began = time.monotonic()
+    action()
+    return time.monotonic() - began
+
+
+def _scrape(relay):
+    return http_get(f"http://127.0.0.1:{relay.metrics_port}/metrics")[1]
+
+
+def _reload(relay):
+    assert "hosts" in ask(find_state_dir(relay.config), Request("reload"))
+
+
+def _open(stack, relay, listener, count):
+    """Each session has shown a screen of text, and has had a key typed."""
+    pairs = []
+    for _ in range(count):
+        client = stack.enter_context(socket.create_connection(("127.0.0.1", relay.port)))
+        server = stack.enter_context(listener.accept()[0])
+        server.sendall(b"text " * 4000)
+        client.recv(20000, socket.MSG_WAITALL)
+        client.send(b"x")
+        server.recv(1)
+        pairs.append((client, server))
+    return pairs
+
+
+def _sessions(directory, count, rounds):
+    with ExitStack() as stack:
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        relay = stack.enter_context(relays.gateway(directory, listener.getsockname()[1], idle=IDLE))
+        _open(stack, relay, listener, 1)[0][1].close()
+        empty, pairs = relay.memory_kib(), []
+        figures = {"opening them (s)": _timed(lambda: pairs.extend(_open(stack, relay, listener, count)))}
+        figures["memory for each (KiB)"] = (relay.memory_kib() - empty) / count
+        figures["a scrape (s)"] = median(_timed(lambda: _scrape(relay)) for _ in range(rounds))
+        figures["a reload (s)"] = median(_timed(lambda: _reload(relay)) for _ in range(rounds))
+
+        due = time.monotonic() + IDLE
+        for client, _ in pairs:
+            client.send(b"x")
+        with selectors.DefaultSelector() as selector:
+            for _, server in pairs:
+                selector.register(server, selectors.EVENT_READ)
+            while selector.get_map():
+                for key, _ in selector.select():
+                    if not (typed := key.fileobj.recv(4096)):
+                        selector.unregister(key.fileobj).fileobj.close()
+                    elif b"exit" in typed or b"\x03" in typed:
+                        key.fileobj.send(b"\r\nlogin: " if b"exit" in typed else b"\r\n$ ")
+        confirmed = re.compile(
+            rf'logouts_total\{{host="plain",outcome="confirmed",reason="idle"\}} {count}\.0'
+        )
+        eventually(lambda: confirmed.search(_scrape(relay)))
+        return figures | {"all idle at once, until all are confirmed (s)": time.monotonic() - due}
+
+
+def _idle_cpu(directory, count):
+    with ExitStack() as stack:
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        relay = stack.enter_context(relays.gateway(directory, listener.getsockname()[1]))
+        _open(stack, relay, listener, count)
+        time.sleep(1)
+        before = relay.cpu_seconds()
+        time.sleep(10)
+        return {"CPU while idle (% of a core)": (relay.cpu_seconds() - before) * 10}
+
+
+def _hosts(directory, count, rounds):
+    began = time.monotonic()
+    with relays.gateway(directory, 9, more_hosts=count - 2) as relay:
+        http_get(f"http://127.0.0.1:{relay.metrics_port}/readyz")
+        return {
+            "the start (s)": time.monotonic() - began,
+            "a scrape (s)": median(_timed(lambda: _scrape(relay)) for _ in range(rounds)),
+            "a reload (s)": median(_timed(lambda: _reload(relay)) for _ in range(rounds)),
+        }
+
+
+def _print(noun, by_count):
+    (few, small), (many, large) = by_count.items()
+    print(f"\n| {noun} | {few:,} | {many:,} | growth, for {many // few} x |\n|---|---|---|---|")
+    for title in small:
+        print(f"| {title} | {small[title]:.3g} | {large[title]:.3g} | {large[title] / small[title]:.1f} x |")
+
+
+def measure(directory, rounds, _seconds):
+    counts = (SESSIONS // 10, SESSIONS)
+    _print(
+        "sessions",
+        {count: _sessions(directory, count, rounds) | _idle_cpu(directory, count) for count in counts},
+    )
+    _print("hosts", {count: _hosts(directory, count, rounds) for count in (50, 500)})

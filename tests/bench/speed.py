@@ -1,0 +1,58 @@
+"""Latency and throughput, for each relay in turn, round after round."""
+
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+from statistics import median
+
+from tests.bench import relays
+from tests.support.tools import free_port
+
+# Each load: its mode and connections, and for each figure its place in the output, its scale and its target.
+LOADS = {
+    ("keys", 1): [("round trip, median (us)", 1, 1, "<= 1.25"), ("round trip, p99 (us)", 2, 1, "")],
+    ("paced", 1): [("round trip after a 5 ms pause, median (us)", 1, 1, "<= 1.25")],
+    ("keys", 200): [("keystrokes/s, 200 sessions", 0, 1, ">= 0.6"), ("round trip there, p99 (us)", 2, 1, "")],
+    ("text", 1): [("bulk text (MB/s)", 0, 1e6, ">= 0.6")],
+    ("binary", 1): [("bulk binary (MB/s)", 0, 1e6, ">= 0.25")],
+    ("sessions", 32): [("new sessions/s", 0, 1, ">= 0.2")],
+}
+
+
+def measure(directory, rounds, seconds, tls=False):
+    host_port, results = free_port(), defaultdict(list)
+    with ExitStack() as stack:
+        started = {"direct": relays.Relay(None, host_port)} | {
+            start.__name__: stack.enter_context(start(directory, host_port))
+            for start in (relays.haproxy, relays.nginx, relays.gateway)
+        }
+        names = [name for name, relay in started.items() if relay.tls_port or not tls]
+        for _ in range(rounds):
+            for mode, connections in LOADS:
+                for name in names:
+                    relay = started[name]
+                    cpu, began = relay.cpu_seconds(), time.monotonic()
+                    front = (
+                        (relay.tls_port, connections, seconds, "tls")
+                        if tls
+                        else (relay.port, connections, seconds)
+                    )
+                    figures = relays.load(directory, mode, host_port, *front)
+                    busy = (relay.cpu_seconds() - cpu) / (time.monotonic() - began)
+                    results[mode, connections, name].append([*figures, busy])
+
+    header = ["over TLS" if tls else "figure", *names, "ratio", "target", "busy"]
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for load, figures in LOADS.items():
+        for title, place, scale, target in figures:
+            value = {name: median(run[place] for run in results[*load, name]) / scale for name in names}
+            busy = ", ".join(
+                f"{median(run[3] for run in results[*load, name]):.0%}" for name in ("haproxy", "gateway")
+            )
+            cells = " | ".join(f"{figure:,.0f}" for figure in value.values())
+            ratio = value["gateway"] / value["haproxy"]
+            print(f"| {title} | {cells} | {ratio:.2f} | {'' if tls else target} | {busy} |")
+
+
+def measure_tls(directory, rounds, seconds):
+    measure(directory, rounds, seconds, tls=True)
