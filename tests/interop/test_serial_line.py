@@ -19,8 +19,14 @@ EVERY_SHELL = {
     "open quote": ["echo 'oops\r"],
     "vim, inserting": ["vim -u NONE -N -n -i NONE file\r", ("vim",), "iunsaved"],
     "ignores SIGINT": ["sh -c \"trap '' INT; sleep 999\"\r", ("sleep",)],
-    "stopped and background jobs": ["nohup tail -f file >/dev/null &\r", "sleep 999\r", ("sleep",), "\x1a"],
+    "stopped and background jobs": [
+        "nohup tail -f file >/dev/null &\r",
+        "env sleep 999\r",
+        ("sleep",),
+        "\x1a",
+    ],
     "nested shells": ["sleep 999 &\r", "dash\r", "bash --norc\r", ("bash",), "tail -f file &\r"],
+    "a job of the outer shell": ["nohup tail -f file >/dev/null &\r", "bash --norc\r", ("bash",)],
     "cat >> file": ["cat >> file\r", ("cat",), "half a line"],
 }
 BASH_ALONE = {
@@ -31,6 +37,7 @@ BASH_ALONE = {
     "here document": ["cat >file <<END\r", "text\r"],
     "vim": ["vim -u NONE -N -n -i NONE file\r", ("vim",)],
     "vim, at its command line": ["vim -u NONE -N -n -i NONE file\r", ("vim",), "dd:wq"],
+    "nano": ["nano -I file\r", ("nano",)],
     "less": ["less file\r", ("less",)],
     "flood": ["yes 'cost: 5$ '\r", ("yes",)],
     "ignores SIGINT and SIGTSTP": ["sh -c \"trap '' INT TSTP; sleep 999\"\r", ("sleep",)],

@@ -12,7 +12,13 @@ from pathlib import Path
 
 from tests.support.tools import PATIENCE, eventually, free_port, is_alive, is_listening, need, running, script
 
-SHELLS = {"bash": "bash --norc --noprofile", "dash": "dash", "ash": "busybox ash"}
+SHELLS = {
+    "bash": "bash --norc --noprofile",
+    "dash": "dash",
+    "ash": "busybox ash",
+    "ksh": "ksh",
+    "zsh": "zsh -f",
+}
 PROMPT = b"sh$ "
 
 
