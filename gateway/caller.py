@@ -58,6 +58,7 @@ class Caller:
     async def _serve(self, nursery: trio.Nursery) -> None:
         try:
             await self._admit()
+            self._check_for_loop()
             host_leg = await self._shared.network.dial(self._host, nursery)
         except _HealthCheck:
             return
@@ -103,6 +104,16 @@ class Caller:
         if host.exclusive and host.name in enforcer.recovering:
             raise Refused(Refusal.BUSY, "the logout from before the restart is still running")
         self._place.check_host(host)
+
+    def _check_for_loop(self) -> None:
+        """`check` resolves no name, so a host that leads back to its own listener may show only now."""
+        if self._host.connect.port == self._host.listen.port:
+            here = sockets.address_of(self._sock.getsockname())
+            ends, sessions = (self._address, here), self._shared.sessions.values()
+            if here.host == self._address.host and any(
+                (s.job.source, s.job.target) == ends for s in sessions
+            ):
+                raise OSError("it leads back to the gateway's own listener")
 
     async def _read_header(self) -> None:
         data = b""

@@ -266,3 +266,26 @@ def test_a_host_that_does_not_answer_in_time(serve, host, stack):
     gateway.jump(10)
     assert b"unreachable" in caller.rest()
     assert "connect_timeout" in eventually(lambda: gateway.audit("refuse"))[0]["detail"]
+
+
+def test_a_host_that_leads_back_to_the_gateway_is_no_endless_loop(serve, host, monkeypatch):
+    port, resolve = free_port(), socket.getaddrinfo
+
+    def to_loopback(name, port, family=0, type=0, proto=0, flags=0):
+        return resolve("127.0.0.1", port, family, type, proto, flags)
+
+    monkeypatch.setattr(socket, "getaddrinfo", to_loopback)
+    host.address = f"myself.example:{port}"
+    gateway = serve(port=port)
+    assert b"unreachable" in gateway.call().rest()
+    assert gateway.metric("sessions_total") <= 2 and gateway.metric("connect_errors_total") == 1
+
+
+def test_a_flooder_that_never_reads_is_lost(serve):
+    gateway = serve()
+    client, _ = gateway.session()
+    client.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    with pytest.raises(ConnectionError):
+        for _ in range(10_000):
+            client.send(WILL * 10_000)
+    gateway.counts(1, "sessions_closed_total", reason="detach")

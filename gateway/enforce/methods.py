@@ -66,6 +66,7 @@ async def run_script(host: Host, connection: HostConnection) -> Result | None:
 
 
 async def _converse(dialogue: Dialogue, connection: HostConnection) -> None:
+    await connection.wait(dialogue.deadline)  # output that back-pressure held up makes the screen stale
     while not connection.gone:
         connection.send(dialogue.step(trio.current_time()))
         if dialogue.confirmed:

@@ -265,8 +265,13 @@ def _joined(actions: list[Action]) -> list[Action]:
     """Join neighbouring bytes, so that they leave in one write."""
     joined: list[Action] = []
     for action in actions:
-        if joined and isinstance(action, bytes) and isinstance(joined[-1], bytes):
-            joined[-1] += action
-        else:
-            joined.append(action)
+        match joined[-1:], action:
+            case [bytes(earlier)], bytes(later):
+                joined[-1] = earlier + later
+            case [TellClient(earlier)], TellClient(later):
+                joined[-1] = TellClient(earlier + later)
+            case [TellHost(earlier)], TellHost(later):
+                joined[-1] = TellHost(earlier + later)
+            case _:
+                joined.append(action)
     return joined

@@ -15,7 +15,7 @@ from tests.support.gateways import http_get
 from tests.support.tools import eventually
 
 SESSIONS = 5000
-IDLE = 20
+IDLE = 30
 
 
 def _timed(action):

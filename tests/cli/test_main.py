@@ -17,7 +17,7 @@ from tests.support.tools import (
     free_port,
     is_listening,
     need,
-    need_root,
+    privileged,
     run,
     running,
 )
@@ -86,7 +86,7 @@ def test_a_taken_port(host):
 
 
 def test_a_forbidden_port(host):
-    need_root()
+    privileged("unshare", "--net", "true")
     powerless = [need("unshare"), "--net", need("setpriv"), "--bounding-set=-net_bind_service"]
     result = run(*powerless, *COMMAND, *flags(23, host))
     assert (

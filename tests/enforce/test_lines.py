@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.gateways import QUICK, GatewayProcess
 from tests.support.peers import DO, shell
-from tests.support.tools import cli, eventually, need, need_root, run, script
+from tests.support.tools import cli, eventually, need, privileged, run, script
 
 LINE = QUICK + "exclusive = true\n"
 OWING = 'logout.command = ["./end"]\nlogout.on_disconnect = "logout"\n'
@@ -180,10 +180,9 @@ def test_a_locked_journal_stops_nothing_and_catches_up(launch):
 
 
 def test_a_full_disk_stops_nothing_even_at_a_restart(launch, tmp_path, stack):
-    need_root()
     state = tmp_path / "state"
     state.mkdir()
-    assert run(need("mount"), "-t", "tmpfs", "-o", "size=256k", "tmpfs", state).returncode == 0
+    privileged("mount", "-t", "tmpfs", "-o", "size=256k", "tmpfs", state)
     stack.callback(run, need("umount"), "--lazy", state)
     script(tmp_path / "end", "")
     gateway = launch(OWING)

@@ -4,10 +4,11 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
-from tests.support.tools import eventually, need, need_root, run, running
+from tests.support.tools import eventually, need, privileged, running
 
 GATEWAY_SIDE, CLIENT_SIDE = "192.0.2.1", "192.0.2.2"
 # Inside the gateway's namespace: a host that says one word, and goes on talking if told to.
@@ -24,12 +25,9 @@ with socket.create_server(("127.0.0.1", 2300)) as listener:
 
 @pytest.fixture
 def namespaces(stack):
-    need_root()
     inside, outside = (f"telnet-gateway-{os.getpid()}-{name}" for name in "ab")
 
-    def ip(*arguments):
-        assert (result := run(need("ip"), *arguments)).returncode == 0, result.stderr
-
+    ip = partial(privileged, "ip")
     for name in (inside, outside):
         ip("netns", "add", name)
         stack.callback(ip, "netns", "delete", name)
@@ -38,7 +36,7 @@ def namespaces(stack):
         ip("-n", name, "address", "add", f"{address}/24", "dev", "wire")
         ip("-n", name, "link", "set", "wire", "up")
     ip("-n", inside, "link", "set", "lo", "up")
-    vanish = lambda: ip("-n", outside, "address", "flush", "dev", "wire")  # noqa: E731
+    vanish = partial(ip, "-n", outside, "address", "flush", "dev", "wire")
     return (need("ip"), "netns", "exec", inside), (need("ip"), "netns", "exec", outside), vanish
 
 

@@ -7,7 +7,7 @@ import threading
 import time
 from contextlib import suppress
 
-from tests.support.tools import PATIENCE
+from tests.support.tools import PATIENCE, need_ipv6
 
 WILL, WONT, DO, DONT = (bytes([255, verb, 18]) for verb in range(251, 255))
 
@@ -80,6 +80,8 @@ class Peer:
 
 class FakeHost:
     def __init__(self, ip="127.0.0.1"):
+        if ":" in ip:
+            need_ipv6()
         self.listener = socket.create_server((ip, 0), family=socket.AF_INET6 if ":" in ip else socket.AF_INET)
         self.listener.settimeout(PATIENCE)
         self.port = self.listener.getsockname()[1]

@@ -42,6 +42,19 @@ def need_root():
         unavailable("root")
 
 
+def need_ipv6():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        unavailable("IPv6 on loopback")
+
+
+def privileged(*command):
+    """Run a command that root may still be denied, as in a container."""
+    if (result := run(need(command[0]), *command[1:])).returncode:
+        unavailable(f"the right to run {command[0]} ({result.stderr.strip()})")
+
+
 def eventually(condition, patience=PATIENCE):
     deadline = time.monotonic() + patience
     while not (value := condition()):
