@@ -5,6 +5,7 @@ import selectors
 import socket
 import time
 from contextlib import ExitStack
+from functools import partial
 from statistics import median
 
 from gateway.admin.client import ask
@@ -87,15 +88,19 @@ def _idle_cpu(directory, count):
         return {"CPU while idle (% of a core)": (relay.cpu_seconds() - before) * 10}
 
 
-def _hosts(directory, count, rounds):
-    began = time.monotonic()
-    with relays.gateway(directory, 9, more_hosts=count - 2) as relay:
-        http_get(f"http://127.0.0.1:{relay.metrics_port}/readyz")
-        return {
-            "the start (s)": time.monotonic() - began,
-            "a scrape (s)": median(_timed(lambda: _scrape(relay)) for _ in range(rounds)),
-            "a reload (s)": median(_timed(lambda: _reload(relay)) for _ in range(rounds)),
-        }
+def _hosts(directory, counts, rounds):
+    runs = {count: [] for count in counts}
+    for _ in range(rounds):
+        for count in counts:
+            began = time.monotonic()
+            with relays.gateway(directory, 9, more_hosts=count - 2) as relay:
+                http_get(f"http://127.0.0.1:{relay.metrics_port}/readyz")
+                start = time.monotonic() - began
+                runs[count].append((start, *(_timed(partial(each, relay)) for each in (_scrape, _reload))))
+    titles = ("the start (s)", "a scrape (s)", "a reload (s)")
+    return {
+        count: dict(zip(titles, map(median, zip(*runs[count], strict=True)), strict=True)) for count in counts
+    }
 
 
 def _print(noun, by_count):
@@ -111,4 +116,4 @@ def measure(directory, rounds, _seconds):
         "sessions",
         {count: _sessions(directory, count, rounds) | _idle_cpu(directory, count) for count in counts},
     )
-    _print("hosts", {count: _hosts(directory, count, rounds) for count in (50, 500)})
+    _print("hosts", _hosts(directory, (50, 500), rounds))
