@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Most tests wait on other programs, so more workers than cores pays.
-WORKERS ?= 4
+WORKERS ?= 6
 
 .PHONY: demo test lint bench fuzz dashboard
 

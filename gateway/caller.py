@@ -7,7 +7,7 @@ import trio
 
 from gateway.config.settings import Address, Host
 from gateway.net import proxy_header, sockets
-from gateway.net.admission import SPARE_CLOSING, Place, Refused, check_access, within
+from gateway.net.admission import Place, Refused, check_access, within
 from gateway.net.alarm import Alarm
 from gateway.net.leg import Leg
 from gateway.net.network import begin_closing, linger
@@ -156,7 +156,7 @@ class Caller:
     async def _turn_away(self, line: str | None, nursery: trio.Nursery) -> None:
         places = self._shared.places
         self._place.release()
-        if places.closing >= SPARE_CLOSING or not line:
+        if places.closing >= places.spare_closing or not line:
             self._say_at_once(line)
             return
         places.closing += 1

@@ -131,10 +131,13 @@ class Gateway:
         for listener in added.values():
             self.nursery.start_soon(listener.run)
 
-        limit = min(config.max_sessions, sessions_that_fit(len(self.listeners)))
-        if limit < config.max_sessions and limit != shared.places.limit:
-            _log.warning("max_sessions is lowered to %d, to fit the file descriptor limit (ulimit -n)", limit)
-        shared.places.limit = shared.observer.metrics.session_limit = limit
+        places, before = shared.places, shared.places.limit
+        places.resize(config.max_sessions, sessions_that_fit(len(self.listeners)))
+        shared.observer.metrics.session_limit = places.limit
+        if places.limit not in (config.max_sessions, before):
+            _log.warning(
+                "max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", places.limit
+            )
 
     def _retire(self, address: Address) -> None:
         listener = self.listeners.pop(address)

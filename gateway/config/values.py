@@ -76,8 +76,9 @@ def exact(value: object) -> str:
 def message(value: object) -> str:
     if re.search(r"\\[rn]", text(value)):
         raise Invalid(r"has a literal \r or \n, as single quotes keep a backslash; use double quotes")
-    if unknown := set(re.findall(r"\{\w+\}", text(value))) - {"{remaining}"}:
-        raise Invalid(f"has {show(min(unknown))}, but the only placeholder is {{remaining}}")
+    others = set(re.findall(r"\{[\w ]{1,20}\}", text(value))) - {"{remaining}"}
+    if misspelt := difflib.get_close_matches("{remaining}", others, n=1):
+        raise Invalid(f"has {show(misspelt[0])}; did you mean {{remaining}}, the only placeholder?")
     if len(text(value).encode()) > 1024:
         raise Invalid("is longer than 1024 bytes; shorten it")
     return text(value)

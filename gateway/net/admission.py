@@ -7,9 +7,8 @@ from collections import Counter
 from gateway.config.settings import Address, Host, Networks
 from gateway.protocol.words import Refusal
 
-# So many closing connections go uncounted. Past that they take places, and refusals stop lingering.
-SPARE_CLOSING = 32
-# Descriptors kept for those, logout commands, the journal, metrics and admin requests.
+_SPARE_CLOSING = 32
+# Descriptors kept for closing connections, logout commands, the journal, metrics and admin requests.
 _RESERVED_DESCRIPTORS = 192
 _LINES = {
     Refusal.LIMIT: "The gateway is full: too many sessions. Try again later.",
@@ -62,8 +61,14 @@ class Places:
         self.limit = 0
         self.taken = 0
         self.closing = 0  # connections whose session is over, or that were refused
+        # So many of those go uncounted. Past that they take places, and refusals stop lingering.
+        self.spare_closing = 0
         self.by_host: Counter[str] = Counter()
         self.by_client: Counter[tuple[str, str]] = Counter()
+
+    def resize(self, wanted: int, fitting: int) -> None:
+        self.limit = min(wanted, fitting)
+        self.spare_closing = min(_SPARE_CLOSING, fitting // 4)
 
 
 class Place:
@@ -80,7 +85,7 @@ class Place:
     def claim_gateway(self) -> None:
         places = self._places
         if not self._in_gateway:
-            if places.taken + max(0, places.closing - SPARE_CLOSING) >= places.limit:
+            if places.taken + max(0, places.closing - places.spare_closing) >= places.limit:
                 raise Refused(Refusal.LIMIT, "gateway.max_sessions")
             places.taken += 1
             self._in_gateway = True

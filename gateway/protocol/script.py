@@ -48,7 +48,6 @@ class Dialogue:
         self._echo = host.last_input.keys.decode(errors="surrogateescape")
         self._unsent: deque[bytes | Special] = deque()
         self._next_key = self._keys = self._prompts = self._repeats = 0
-        self._buried = False  # a prompt showed since the last key, but output went on
         self._patience = inf  # when to stop waiting for the output to pause
         self.deadline = now
         self.confirmed = False
@@ -76,19 +75,18 @@ class Dialogue:
             return self._wait(inf)
         if self._phase is _Phase.LOGGING_OUT:
             return self._after_send(text, settled_at, now)
-        if self._phase is _Phase.INTERRUPTING and self._at_prompt():
+        if self._phase is _Phase.INTERRUPTING and _ends_in(text, self._profile.prompt):
             self._prompts += 1
             self._next_key = 0
             return self._type(self._profile.send, _Phase.LOGGING_OUT, now)
-        next_key_at = settled_at + 2 * self._pause * self._buried
+        if now < settled_at:
+            return self._wait(settled_at)
+        next_key_at = settled_at + 2 * self._pause * self._prompt_is_buried()  # out of step with the job
         return self._wait(next_key_at) if now < next_key_at else self._interrupt(now)
 
     def _during_output(self, settled_at: float, paused_at: float, now: float) -> bytes:
-        if self._buried and self._screen.changed_at >= settled_at and not self._at_prompt():
-            return self._interrupt(now)  # just after a background job's line, a prompt has the longest quiet
-        chatter = self._phase is _Phase.INTERRUPTING and self._screen.position - self._mark < _CHATTER
-        self._buried = chatter and (self._buried or self._at_prompt())
-
+        if self._screen.changed_at >= settled_at and self._prompt_is_buried():
+            return self._interrupt(now)  # just after the job's line, a prompt has the longest quiet
         # A prompt that came just in time, or that a busy gateway read late, still gets its pause.
         # Output that never pauses gets no more than that.
         due_at = settled_at + _LOGOUT_GRACE * (self._phase is _Phase.LOGGING_OUT)
@@ -102,8 +100,14 @@ class Dialogue:
         by_hangup = orderly and self._awaits_hangup and self._profile.hangup_confirms
         self.confirmed = by_hangup or self._confirms(self._screen.text(self._mark))
 
-    def _at_prompt(self) -> bool:
-        return _ends_in(self._screen.text(self._mark), self._profile.prompt)
+    def _prompt_is_buried(self) -> bool:
+        """The last key brought a prompt, but a background job has printed lines over it."""
+        if self._phase is not _Phase.INTERRUPTING or self._screen.position - self._mark >= _CHATTER:
+            return False
+        text = self._screen.text(self._mark)
+        return text.endswith("\n") and any(
+            self._profile.prompt.search(text, 0, end) for end in range(len(text))
+        )
 
     def _confirms(self, text: str) -> bool:
         is_echo = self._echo and text.endswith(self._echo)  # of a half-typed `grep login: `, say
@@ -123,7 +127,7 @@ class Dialogue:
 
     def _interrupt(self, now: float) -> bytes:
         # A key that brought a prompt is tried again, as the later ones are harsher.
-        self._repeats = self._repeats + 1 if self._buried and self._repeats < _MOST_REPEATS else 0
+        self._repeats = self._repeats + 1 if self._repeats < _MOST_REPEATS and self._prompt_is_buried() else 0
         self._next_key -= self._repeats > 0
         keys = self._profile.interrupt[self._next_key % len(self._profile.interrupt)]
         self._next_key += 1
@@ -131,7 +135,7 @@ class Dialogue:
         return self._type(keys, _Phase.INTERRUPTING, now)
 
     def _type(self, keys: Keys, phase: _Phase, now: float) -> bytes:
-        self._phase, self._echo, self._buried = phase, "", False
+        self._phase, self._echo = phase, ""
         self._mark, self._patience = self._screen.position, inf
         self._unsent.extend(keys)
         return self._type_on(now)

@@ -67,7 +67,7 @@ def test_telnets_logout_command_ends_the_job(launch, stack, tmp_path):
 
 def test_an_unattended_telnet_is_warned_then_logged_out(launch, stack, tmp_path):
     telnetd = stack.enter_context(Telnetd(tmp_path / "host"))
-    gateway = launch('logout.profile = "unix"\nidle.timeout = "3s"', before=telnetd)
+    gateway = launch('logout.profile = "unix"\nidle.timeout = "5s"', before=telnetd)
     with telnet(gateway.port) as screen:
         screen.shows(PROMPT)
         screen.type(b"sleep 999\r")
@@ -151,7 +151,7 @@ def test_a_zmodem_download_outlasts_the_idle_limit(launch, host, tmp_path):
     payload = random.Random(2).randbytes(300_000)
     (tmp_path / "file").write_bytes(payload)
     (tmp_path / "received").mkdir()
-    gateway = launch('idle.timeout = "2s"')
+    gateway = launch('idle.timeout = "3s"\nidle.warning = "500ms"')
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with (
         running(need("sz"), "-b", "file", cwd=tmp_path, **pipes) as sender,
@@ -163,14 +163,14 @@ def test_a_zmodem_download_outlasts_the_idle_limit(launch, host, tmp_path):
         assert gateway.metric("warnings_total") == 0
     assert (tmp_path / "received/file").read_bytes() == payload
     gateway.counts(1, "logouts_total", reason="idle")
-    assert eventually(lambda: gateway.audit("close"))[0]["seconds"] > 6
+    assert eventually(lambda: gateway.audit("close"))[0]["seconds"] > 7
 
 
 def test_a_kermit_download_outlasts_the_idle_limit(launch, host, stack, tmp_path):
     telnetd = stack.enter_context(Telnetd(tmp_path / "host"))
     payload = random.Random(3).randbytes(200_000)
     (telnetd.home / "file").write_bytes(payload)
-    gateway = launch('idle.timeout = "4s"\nencryption = "refuse"')
+    gateway = launch('idle.timeout = "4s"\nidle.warning = "500ms"\nencryption = "refuse"')
 
     def slowly(near):
         with socket.create_connection(("127.0.0.1", telnetd.port)) as far:

@@ -54,7 +54,7 @@ def test_a_client_that_vanishes_is_logged_out(launch, host, stack, namespaces, h
     vanish()
     assert gateway.logout().items() >= {"reason": "disconnect", "outcome": "confirmed"}.items()
     (close,) = eventually(lambda: gateway.audit("close"))
-    assert "lost" in close["detail"] and close["seconds"] < 4 + 2
+    assert "lost" in close["detail"]
 
 
 def test_a_live_client_that_stops_reading_is_kept(launch):

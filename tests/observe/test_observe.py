@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+from contextlib import suppress
 
 import pytest
 
@@ -130,11 +131,15 @@ def test_when_descriptors_run_out_callers_are_refused_quietly(launch, host, stol
         in_use = len(os.listdir(f"/proc/{gateway.process.pid}/fd"))
         run("prlimit", f"--nofile={in_use + 1}:", "--pid", gateway.process.pid)
     callers = [gateway.call() for _ in range(150)]
-    assert all(b"full" in caller.rest() for caller in callers[20:])
+    for caller in callers:
+        with suppress(ConnectionError):
+            caller.send(b"\n")
+    refused = sum(b"full" in caller.until(b"\n") for caller in callers)
+    assert refused >= 150 - 15
     first.send(b"still here")
     first.expect(b"still here")
     for caller in callers:
         caller.close()
     run("prlimit", "--nofile=64:", "--pid", gateway.process.pid)
-    assert gateway.metric("connections_refused_total", reason="limit") >= 130
+    assert gateway.metric("connections_refused_total", reason="limit") == refused
     assert len(gateway.log.splitlines()) < 30

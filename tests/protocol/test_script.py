@@ -222,3 +222,9 @@ def test_a_prompt_that_a_busy_gateway_reads_late_still_counts():
     host.receive(b"$ ", 3)
     assert dialogue.step(3) == b""
     assert dialogue.step(dialogue.deadline) == EXIT
+
+
+def test_a_prompt_and_a_background_jobs_line_in_one_read():
+    answers = iter([b"^C\r\n$ tick\r\n", b"^C\r\n$ ", b"login: "])
+    dialogue, keys = play(profile(), lambda _: next(answers))
+    assert dialogue.confirmed and [data for _, data in keys] == [b"\x03", b"\x03", EXIT]
