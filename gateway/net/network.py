@@ -31,7 +31,7 @@ class Network:
             while True:
                 await trio.sleep(_WATCHDOG_INTERVAL)
                 for index, leg in enumerate(list(self._suspects)):
-                    if leg in self._suspects and not leg.check(_WATCHDOG_INTERVAL):
+                    if leg in self._suspects and not leg.check(slack=2 * _WATCHDOG_INTERVAL):
                         self._suspects.discard(leg)
                     if index % 256 == 255:
                         await trio.lowlevel.checkpoint()
