@@ -41,6 +41,14 @@ class _Host(ExitStack):
         )
         self.callback(self._end_jobs)
 
+    def __enter__(self):
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
     def jobs(self):
         """The name of each live process of a login, by its id."""
         found = {}
@@ -61,20 +69,21 @@ class _Host(ExitStack):
 class SerialLine(_Host):
     """Two joined ptys: ser2net serves one, and agetty the other. A close leaves the shell running."""
 
-    def __enter__(self):
+    def _start(self):
         near, far = self.directory / "near", self.directory / "far"
         ends = (f"pty,raw,echo=0,link={end},ignoreeof" for end in (near, far))
         self.enter_context(running(need("socat"), *ends))
         eventually(lambda: near.exists() and far.exists())
         login = script(self.directory / "login", f'echo "$2" >>{self.directory}/names; {self._start_shell}')
         getty = f"env --default-signal setsid -wc {need('agetty')} -J -i -L -l {login} - 9600 vt100"
-        self.enter_context(
-            running("sh", "-c", f"exec <>{far} >&0 2>&0; while [ -e {far} ]; do {getty}; done")
-        )
+        tty = os.open(far, os.O_RDWR | os.O_NOCTTY)
+        self.callback(os.close, tty)
+        loop = f"while [ -e {far} ]; do {getty}; done"
+        self.enter_context(running("sh", "-c", loop, stdin=tty, stdout=tty, stderr=tty))
         with open(os.open(near, os.O_RDONLY | os.O_NOCTTY), "rb", buffering=0) as line:
             seen = b""
             while not seen.endswith(b"login: "):  # agetty drops what is typed while it starts
-                assert select.select([line], [], [], PATIENCE)[0], seen
+                assert select.select([line], [], [], PATIENCE)[0] and len(seen) < 200, seen
                 seen += line.read(100)
         config = self.directory / "ser2net.yaml"
         config.write_text(
@@ -83,7 +92,6 @@ class SerialLine(_Host):
         )
         self.enter_context(running(need("ser2net"), "-n", "-u", "-c", config))
         eventually(lambda: is_listening(self.port))
-        return self
 
     def names(self):
         """Everything that was submitted at the login prompt."""
@@ -95,12 +103,11 @@ class Telnetd(_Host):
         super().__init__(directory)
         self._before_shell = before_shell
 
-    def __enter__(self):
+    def _start(self):
         login = script(self.directory / "login", f"{self._before_shell}\n{self._start_shell}")
         listen = f"tcp-listen:{self.port},bind=127.0.0.1,reuseaddr,fork"
         self.enter_context(running(need("socat"), listen, f"exec:{need('telnetd')} -h -E {login},nofork"))
         eventually(lambda: is_listening(self.port))
-        return self
 
 
 def log_in(client):
