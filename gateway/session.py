@@ -98,8 +98,9 @@ class Session:
             release_place()
             self._report(Kind.CLOSE, ending.close, ending.detail, round(trio.current_time() - self._began, 3))
             self.finished.set()
-        only_begins = ending.logout or shared.stopping
-        await self._close(trio.current_time() + CLOSING_TIME if only_begins else self._relay.close_by)
+        # A logout or a stop starts the closing time afresh. Otherwise the relay has used part of it.
+        afresh = ending.logout or shared.stopping
+        await self._close(trio.current_time() + CLOSING_TIME if afresh else self._relay.close_by)
 
     async def _relay_until_end(self) -> Ending:
         relay, host = self._relay, self._host

@@ -23,7 +23,8 @@ _PAUSE_KEY = 0.5
 # A host that keeps printing after `send` is left alone for this long beyond `settle`.
 _LOGOUT_GRACE = 5.0
 # More output than this after a key is a flood, and no place to look for a buried prompt.
-_CHATTER = 512
+_CHATTER = 256
+_BURIED_PROMPT = 80  # the longest that is looked for, which bounds the search
 _MOST_REPEATS = 5
 
 
@@ -105,9 +106,8 @@ class Dialogue:
         if self._phase is not _Phase.INTERRUPTING or self._screen.position - self._mark >= _CHATTER:
             return False
         text = self._screen.text(self._mark)
-        return text.endswith("\n") and any(
-            self._profile.prompt.search(text, 0, end) for end in range(len(text))
-        )
+        ends = range(len(text)) if text.endswith("\n") else ()
+        return any(self._profile.prompt.search(text, max(0, end - _BURIED_PROMPT), end) for end in ends)
 
     def _confirms(self, text: str) -> bool:
         is_echo = self._echo and text.endswith(self._echo)  # of a half-typed `grep login: `, say
