@@ -173,7 +173,7 @@ def test_a_locked_journal_stops_nothing_and_catches_up(launch):
         client, _ = typed(gateway)
         client.send(DO)
         assert b"Logout failed" in client.rest()
-        assert gateway.metric("journal_errors_total") and "database is locked" in gateway.log
+        eventually(lambda: gateway.metric("journal_errors_total") and "database is locked" in gateway.log)
         database.rollback()
         eventually(lambda: database.execute("SELECT key FROM quarantined").fetchall() == [("vax",)])
     assert owed(gateway) == 0

@@ -90,11 +90,11 @@ def test_a_balancer_must_send_a_header_in_time(serve):
     assert_silently_refused(gateway, bad, "proxy_header")
     stalled = gateway.call(source="127.0.0.9")
     stalled.send(b"PROXY TC")
-    gateway.jump(9)
+    gateway.jump(5)
     assert b"full" in gateway.call().rest()
     client.send(b"alive")
     server.expect(b"alive")
-    gateway.jump(1)
+    gateway.jump(5)
     assert_silently_refused(gateway, stalled, "proxy_header", 2)
 
 

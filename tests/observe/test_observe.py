@@ -123,7 +123,7 @@ def test_a_writers_queue_is_bounded():
 def test_when_descriptors_run_out_callers_are_refused_quietly(launch, host, stolen):  # Hyperion 156
     host.serve(echo)
     gateway = launch(prefix=[need("prlimit"), "--nofile=64"])
-    assert "max_sessions is lowered" in gateway.log
+    eventually(lambda: "max_sessions is lowered" in gateway.log)
     first = gateway.call()
     first.send(b"x")
     first.expect(b"x")

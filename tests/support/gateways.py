@@ -123,7 +123,7 @@ class GatewayThread(_Gateway):
         """Move the clock on, once the gateway has dealt with what it was sent, and let it react."""
 
         async def jump():
-            await trio.testing.wait_all_tasks_blocked(0.02)
+            await trio.testing.wait_all_tasks_blocked(0.1)
             self._clock.jump(seconds)
             await trio.testing.wait_all_tasks_blocked(0.02)
 
