@@ -123,7 +123,8 @@ class GatewayThread(_Gateway):
         """Move the clock on, once the gateway has dealt with what it was sent, and let it react."""
 
         async def jump():
-            await trio.testing.wait_all_tasks_blocked(0.1)
+            await trio.sleep(0.08)  # for threads; a longer cushion would never fit between a drain's polls
+            await trio.testing.wait_all_tasks_blocked(0.02)
             self._clock.jump(seconds)
             await trio.testing.wait_all_tasks_blocked(0.02)
 
