@@ -30,9 +30,8 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
     sys.setswitchinterval(0.001)
     gc.freeze()  # the modules will never be garbage, so no collection need look at them
     gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
-    for (
-        each
-    ) in _SIGNALS:  # this is what the receiver restores, so that a late signal cannot spoil a clean stop
+    # This is what the receiver restores, so that a late signal cannot spoil a clean stop.
+    for each in _SIGNALS:
         signal.signal(each, lambda *_: None)
     with trio.open_signal_receiver(*_SIGNALS) as signals:
         async with open_gateway(config) as gateway:

@@ -99,8 +99,7 @@ class Gateway:
                 except sockets.ListenError as error:
                     raise sockets.ListenError(f"{wanted[address]}: {error}") from None
         except BaseException:
-            for listener in added.values():
-                listener.close()
+            _close_all(added)
             raise
         return added
 
@@ -165,8 +164,7 @@ class Gateway:
         return shared.observer.metrics.snapshot(states)
 
     def close(self) -> None:
-        for listener in self.listeners.values():
-            listener.close()
+        _close_all(self.listeners)
         self._spare.give_up()
 
     # Reload
@@ -203,8 +201,7 @@ class Gateway:
             self._refuse_if_draining()
             audit = open_audit(config.audit)
         except BaseException:
-            for listener in added.values():
-                listener.close()
+            _close_all(added)
             raise
         self.shared.observer.audit.writer.switch(audit)
         self.apply(config, added)
@@ -243,6 +240,11 @@ class Gateway:
                 "some logouts did not finish in time; the next start runs those that the journal holds"
             )
         await _until(lambda: not shared.places.closing, _LAST_WORDS_TIME)
+
+
+def _close_all(listeners: dict[Address, Listener]) -> None:
+    for listener in listeners.values():
+        listener.close()
 
 
 async def _until(condition: Callable[[], bool], timeout: float) -> None:

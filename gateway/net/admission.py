@@ -41,10 +41,8 @@ def check_access(host: Host, client: Address) -> None:
 def sessions_that_fit(listeners: int) -> int:
     """Raise the descriptor limit as far as it goes, and return how many sessions it has room for."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in (
-        hard if hard != resource.RLIM_INFINITY else 1 << 20,
-        max(soft, 10240),
-    ):  # macOS allows less
+    highest = hard if hard != resource.RLIM_INFINITY else 1 << 20
+    for wanted in (highest, max(soft, 10240)):  # macOS allows less than it says
         try:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
         except (ValueError, OSError):

@@ -78,9 +78,8 @@ async def _connect(family: int, where: Any, keepalive: float, deadline: float) -
         tune(sock, keepalive)
         error = sock.connect_ex(where)
         if error == errno.EINPROGRESS:
-            error = sock.connect_ex(
-                where
-            )  # a near host has answered already, and asking is cheaper than waiting
+            # A near host has answered already, and asking is cheaper than waiting.
+            error = sock.connect_ex(where)
         if error == errno.EALREADY:
             with trio.fail_at(deadline):
                 await trio.lowlevel.wait_writable(sock)

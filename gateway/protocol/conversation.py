@@ -21,15 +21,14 @@ END_MESSAGE = "This session has a time limit: you will be logged out in {remaini
 HOST_MESSAGE = "The host is about to log you out."
 # A host that repeats its WILL is answered each time, but the user is told only this often.
 _HOST_WARNING_INTERVAL = 10.0
-_HIDDEN = telnet.BLINDING | {telnet.LOGOUT}
-_HIDDEN_WITH_ENCRYPTION = _HIDDEN.union(telnet.ENCRYPTION_STARTS)
+_HIDDEN_WITH_ENCRYPTION = telnet.HIDDEN.union(telnet.ENCRYPTION_STARTS)
 
 
 class Conversation:
     def __init__(
         self, idle: Idle, *, max_duration: float, accept_requests: bool, refuse_encryption: bool, now: float
     ) -> None:
-        hidden = _HIDDEN_WITH_ENCRYPTION if refuse_encryption else _HIDDEN
+        hidden = _HIDDEN_WITH_ENCRYPTION if refuse_encryption else telnet.HIDDEN
         self.logout = LogoutOption(idle, max_duration, accept_requests, now)
         self.had_input = False
         # The gateway's commands that wait for a subnegotiation to end.

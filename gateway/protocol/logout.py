@@ -51,9 +51,8 @@ class LogoutOption:
         self._deferrals = 0
         self._deferred_at = self._do_at = -inf
         self.ends_at = now + max_duration
-        self._warn_of_end_at = self.ends_at - (
-            idle.lead(max_duration) or min(DEFAULT_WARNING, max_duration / 2)
-        )
+        # The end is announced even where the idle warning is off, and then with the default lead.
+        self._warn_of_end_at = self.ends_at - (idle.lead(max_duration) or Idle().lead(max_duration))
         self.active_at = now
         self.busy_until = -inf  # the end of a file transfer, which may lie ahead
         # While this is true, activity changes nothing but `active_at`, which callers may set themselves.

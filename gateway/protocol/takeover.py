@@ -23,7 +23,7 @@ class LastInput:
 
 @attrs.define
 class Takeover:
-    _rewriter: Rewriter = attrs.Factory(lambda: Rewriter(telnet.BLINDING | {telnet.LOGOUT}))
+    _rewriter: Rewriter = attrs.Factory(lambda: Rewriter(telnet.HIDDEN))
     screen: Screen = attrs.Factory(Screen)
     options: Options = attrs.Factory(Options)
     last_input: LastInput = LastInput()

@@ -11,8 +11,8 @@ ENCRYPT = 38
 TN3270E = 40
 START_TLS = 46
 
-# After SUPDUP (21) or compression (85 to 87) the stream is no longer Telnet.
-BLINDING = frozenset({21, 85, 86, 87})
+# These never cross. After SUPDUP (21) or compression (85 to 87) the stream would no longer be Telnet.
+HIDDEN = frozenset({LOGOUT, 21, 85, 86, 87})
 # Each encryption option, and the first byte of the subnegotiation after which ciphertext follows.
 ENCRYPTION_STARTS = {ENCRYPT: 3, START_TLS: 1}
 # The commands that stand for a key that a person pressed.
