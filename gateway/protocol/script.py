@@ -22,6 +22,8 @@ _OUTPUT_PAUSE = 0.15
 _PAUSE_KEY = 0.5
 # A host that keeps printing after `send` is left alone for this long beyond `settle`.
 _LOGOUT_GRACE = 5.0
+# agetty is silent for a second before it prompts. A key sent then restarts it, or spoils its prompt.
+_GETTY_TIME = 1.0
 # More output than this after a key is a flood, and no place to look for a buried prompt.
 _CHATTER = 256
 _BURIED_PROMPT = 80  # the longest that is looked for, which bounds the search
@@ -121,7 +123,7 @@ class Dialogue:
             self._awaits_hangup = self._awaits_hangup and now < settled_at
             resume_at = settled_at  # not sooner: this prompt may be older than what was just typed
         else:
-            quiet_at = self._screen.changed_at + self._profile.settle
+            quiet_at = self._screen.changed_at + self._profile.settle + _GETTY_TIME
             resume_at = min(max(settled_at, quiet_at), settled_at + _LOGOUT_GRACE)
         return self._wait(resume_at) if now < resume_at else self._interrupt(now)
 
