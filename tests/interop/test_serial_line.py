@@ -12,7 +12,8 @@ from tests.support.tools import eventually, need, script
 LINE = 'exclusive = true\nlogout.profile = "unix"\n'
 STUBBORN = "sh -c \"trap '' INT QUIT TSTP; sleep 999\"\r"
 
-# What the user types, step by step. A name in a tuple is a program that must be running before the next step.
+# What the user types, step by step. Before the next step, a name in a tuple must be a running program,
+# and bytes must have been shown.
 EVERY_SHELL = {
     "prompt": [],
     "half-typed rm": ["rm file "],
@@ -27,6 +28,7 @@ EVERY_SHELL = {
     ],
     "nested shells": ["sleep 999 &\r", "dash\r", "bash --norc\r", ("bash",), "tail -f file &\r"],
     "a job of the outer shell": ["nohup tail -f file >/dev/null &\r", "bash --norc\r", ("bash",)],
+    "an unusual prompt": ["PS1='box> '\r", "nohup tail -f file >/dev/null &\r", ("tail",)],
     "cat >> file": ["cat >> file\r", ("cat",), "half a line"],
 }
 BASH_ALONE = {
@@ -38,6 +40,9 @@ BASH_ALONE = {
     "vim": ["vim -u NONE -N -n -i NONE file\r", ("vim",)],
     "vim, at its command line": ["vim -u NONE -N -n -i NONE file\r", ("vim",), "dd:wq"],
     "nano": ["nano -I file\r", ("nano",)],
+    "emacs": ["emacs -Q -nw file\r", ("emacs",), b"precious"],
+    "an abandoned upload": ["rz\r", ("rz",)],
+    "sqlite3": ["sleep 999 &\r", "sqlite3\r", ("sqlite3",), b"sqlite> ", ".shell rm file"],
     "less": ["less file\r", ("less",)],
     "flood": ["yes 'cost: 5$ '\r", ("yes",)],
     "ignores SIGINT and SIGTSTP": ["sh -c \"trap '' INT TSTP; sleep 999\"\r", ("sleep",)],
@@ -50,15 +55,15 @@ BASH_ALONE = {
         "sleep 999 &\r",
     ],
     "at the login prompt": ["exit\r"],
-    "half a login name": ["exit\r", ("-",), "mallo"],
+    "half a login name": ["exit\r", b"login: ", "mallo"],
 }
 STATES = EVERY_SHELL | BASH_ALONE
 
 
 def enter(state, client, line):
     for step in STATES[state]:
-        if step == ("-",):
-            client.until(b"login: ")
+        if isinstance(step, bytes):
+            client.until(step)
         elif isinstance(step, tuple):
             need(step[0])
             eventually(lambda step=step: step[0] in line.jobs().values())

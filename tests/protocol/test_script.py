@@ -205,13 +205,38 @@ def test_what_is_no_unix_prompt(text):
     assert not profile("unix").prompt.search("^C\r\n" + text)
 
 
+def reprinting(prompt, echo="^C"):
+    """Return what `unix` types at a program that survives every key, and prompts again at each ^C."""
+    again = f"{echo}\r\n{prompt}".encode()
+    _, keys = play(profile("unix"), lambda data: again * data.endswith(b"\x03"), limit=6)
+    return b"".join(data for _, data in keys)
+
+
+@pytest.mark.parametrize("echo", ["^C", "\x03", "\r"])
+@pytest.mark.parametrize("prompt", ["> ", "box> ", "$", "box#", "[~/src] ", "+-# ", "\r\n~/src\r\n-> "])
+def test_an_unusual_prompt_counts_once_suspend_and_quit_have_not_ended_it(prompt, echo):
+    before, logout, _ = reprinting(prompt, echo).partition(b"exit")
+    assert logout and b"\x1a" in before and b"\x1c" in before and b"\x04" not in before
+
+
+@pytest.mark.parametrize(
+    "text", ["Password: ", "Password> ", "Username> ", "Delete? [Y/n] ", "Wait...", "x>\r\n"]
+)
+def test_a_repeated_question_is_no_prompt(text):
+    assert b"exit" not in reprinting(text)
+
+
+def test_no_key_is_sent_while_agetty_starts():
+    react = transcript((b"\x03", b"$ "), (EXIT, b"logout\r\n"))
+    dialogue, _ = play(profile(), react, arriving=[(1.5, b"\r\nbox login: ")])
+    assert dialogue.confirmed
+
+
 @pytest.mark.parametrize("period", [0.3, 0.5, 1])
 @pytest.mark.parametrize("phase", range(0, 100, 4))
 def test_a_chatty_background_job_does_not_hide_the_prompt(period, phase):
     ticks = [(phase / 100 + n * period, b"tick\r\n") for n in range(100)]
-    _, keys = play(
-        profile("unix"), {b"\x11\x03": b"^C\r\n$ ", b"\x03": b"^C\r\n$ "}.get, arriving=ticks, limit=9
-    )
+    _, keys = play(profile("unix"), {b"\x03": b"^C\r\n$ "}.get, arriving=ticks, limit=9)
     typed = [data for _, data in keys]
     assert (
         any(b"exit" in data for data in typed)
