@@ -7,6 +7,7 @@ stopping   each session ends by its `on_disconnect` rule; logouts have 60 s
 
 import logging
 import socket
+from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
@@ -91,11 +92,16 @@ class Gateway:
         if config.metrics:
             wanted[config.metrics] = "metrics.listen"
         sessions_that_fit(len(wanted))  # there may be more listeners than the soft limit allows
+        leaving = defaultdict(list)
+        for address in self.listeners.keys() - wanted:
+            leaving[address.port].append(self.listeners[address].sock)
         added: dict[Address, Listener] = {}
         try:
             for address in (address for address in wanted if address not in self.listeners):
                 try:
-                    added[address] = Listener(await sockets.listen(address), self._spare)
+                    added[address] = Listener(
+                        await sockets.listen(address, leaving[address.port]), self._spare
+                    )
                 except sockets.ListenError as error:
                     raise sockets.ListenError(f"{wanted[address]}: {error}") from None
         except BaseException:

@@ -12,7 +12,17 @@ import pytest
 
 from tests.support.gateways import QUICK
 from tests.support.peers import FakeHost, echo
-from tests.support.tools import PATIENCE, eventually, free_port, is_listening
+from tests.support.tools import (
+    COMMAND,
+    PATIENCE,
+    eventually,
+    free_port,
+    is_listening,
+    namespace,
+    need,
+    run,
+    within,
+)
 
 
 def other_host(port, host):
@@ -70,6 +80,28 @@ def test_a_failed_reload_changes_nothing(launch, host, stack, fault):
     client.send(b"on")
     server.expect(b"on")
     gateway.session()
+
+
+def test_a_listener_changes_its_address_and_keeps_its_port(launch, stack):
+    inside = within(stack.enter_context(namespace("a")))
+    gateway = launch(prefix=inside)
+
+    def answers_at(ip):
+        return "unreachable" in run(*inside, need("socat"), "-u", f"tcp:{ip}:{gateway.port}", "-").stdout
+
+    for gateway.ip, wide in [
+        ("0.0.0.0", True),
+        ("127.0.0.1", False),
+        ("localhost", False),
+        ("0.0.0.0", True),
+    ]:
+        gateway.configure()
+        assert gateway.admin("reload").returncode == 0
+        assert (answers_at("127.0.0.1"), answers_at("127.0.0.2")) == (True, wide)
+    second = run(
+        *inside, *COMMAND, "run", "--listen", f"127.0.0.1:{gateway.port}", "--connect", "127.0.0.1:1"
+    )
+    assert second.returncode == 1 and "already in use" in second.stderr
 
 
 def test_live_sessions_keep_their_timers_and_a_removed_hosts_counts(serve):

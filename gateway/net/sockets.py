@@ -7,7 +7,8 @@ import socket
 import struct
 import sys
 import termios
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -27,7 +28,8 @@ class ListenError(Exception):
     pass
 
 
-async def listen(address: Address) -> socket.socket:
+async def listen(address: Address, replacing: Sequence[socket.socket] = ()) -> socket.socket:
+    """`replacing` are listeners on the same port that are about to close, and so may overlap the new one."""
     try:
         family, where = (await _resolve(address))[0]
         sock = socket.socket(family)
@@ -36,8 +38,9 @@ async def listen(address: Address) -> socket.socket:
             if family == socket.AF_INET6:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
             sock.setblocking(False)
-            sock.bind(where)
-            sock.listen(_BACKLOG)
+            with _sharing_a_port([sock, *replacing] if replacing else []):
+                sock.bind(where)
+                sock.listen(_BACKLOG)
         except OSError:
             sock.close()
             raise
@@ -48,6 +51,18 @@ async def listen(address: Address) -> socket.socket:
         }.get(error.errno or 0, "use an address of this machine")
         raise ListenError(f"cannot listen on {address}: {error.strerror}; {mend}") from None
     return sock
+
+
+@contextmanager
+def _sharing_a_port(socks: list[socket.socket]) -> Iterator[None]:
+    """Only for the moment, so that a port that another program has, or later wants, is still a conflict."""
+    try:
+        for sock in socks:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        yield
+    finally:
+        for sock in socks:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 0)
 
 
 async def is_free(address: Address) -> bool:

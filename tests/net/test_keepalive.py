@@ -1,6 +1,5 @@
 """Peers that vanish without a FIN, in network namespaces that the test makes."""
 
-import os
 import subprocess
 import sys
 import time
@@ -8,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from tests.support.tools import eventually, need, privileged, running
+from tests.support.tools import eventually, namespace, need, privileged, running, within
 
 GATEWAY_SIDE, CLIENT_SIDE = "192.0.2.1", "192.0.2.2"
 # Inside the gateway's namespace: a host that says one word, and goes on talking if told to.
@@ -25,19 +24,14 @@ with socket.create_server(("127.0.0.1", 2300)) as listener:
 
 @pytest.fixture
 def namespaces(stack):
-    inside, outside = (f"telnet-gateway-{os.getpid()}-{name}" for name in "ab")
-
+    inside, outside = (stack.enter_context(namespace(suffix)) for suffix in "ab")
     ip = partial(privileged, "ip")
-    for name in (inside, outside):
-        ip("netns", "add", name)
-        stack.callback(ip, "netns", "delete", name)
     ip("-n", inside, "link", "add", "wire", "type", "veth", "peer", "name", "wire", "netns", outside)
     for name, address in ((inside, GATEWAY_SIDE), (outside, CLIENT_SIDE)):
         ip("-n", name, "address", "add", f"{address}/24", "dev", "wire")
         ip("-n", name, "link", "set", "wire", "up")
-    ip("-n", inside, "link", "set", "lo", "up")
     vanish = partial(ip, "-n", outside, "address", "flush", "dev", "wire")
-    return (need("ip"), "netns", "exec", inside), (need("ip"), "netns", "exec", outside), vanish
+    return within(inside), within(outside), vanish
 
 
 @pytest.mark.parametrize("host_talks", [False, True])

@@ -55,6 +55,23 @@ def privileged(*command):
         unavailable(f"the right to run {command[0]} ({result.stderr.strip()})")
 
 
+@contextmanager
+def namespace(suffix):
+    """A network namespace with nothing but loopback. Yield its name."""
+    name = f"telnet-gateway-{os.getpid()}-{suffix}"
+    privileged("ip", "netns", "add", name)
+    try:
+        privileged("ip", "-n", name, "link", "set", "lo", "up")
+        yield name
+    finally:
+        privileged("ip", "netns", "delete", name)
+
+
+def within(name):
+    """What to put before a command, to run it in that namespace."""
+    return need("ip"), "netns", "exec", name
+
+
 def eventually(condition, patience=PATIENCE):
     deadline = time.monotonic() + patience
     while not (value := condition()):
