@@ -40,8 +40,8 @@ async def carry_out(request: Request, gateway: Gateway, user: int) -> Reply:
             try:
                 await gateway.reload()
             except ReloadError as error:
-                return {"faults": error.faults, "bad_file": error.bad_file}
-            return {"hosts": len(shared.config.hosts)}
+                return {"hosts": len(shared.config.hosts), "faults": error.faults, "bad_file": error.bad_file}
+            return {"hosts": len(shared.config.hosts), "faults": []}
 
 
 async def _log_out(request: Request, shared: Shared, sessions: list[Session]) -> Reply:

@@ -98,11 +98,12 @@ def _parser() -> ArgumentParser:
     logout.add_argument("--host", metavar="NAME", help="every session of one host")
     logout.add_argument("--all", action="store_true", help="every session")
     logout.add_argument("--trace", action="store_true", help="show the dialogue with the host")
-    for command in (sessions, logout):
-        command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     message = add(remote.message, "show a line to users")
     message.add_argument("text", metavar="TEXT")
     message.add_argument("--host", metavar="NAME", help="only to the users of one host")
-    add(remote.reload, "load the config file again, and print the result")
-    add(remote.release, "lift a line's quarantine").add_argument("host", metavar="HOST")
+    reload = add(remote.reload, "load the config file again, and print the result")
+    release = add(remote.release, "lift a line's quarantine")
+    release.add_argument("host", metavar="HOST")
+    for command in (sessions, logout, message, reload, release):
+        command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser

@@ -15,10 +15,14 @@ def _ask(args: Namespace, request: Request) -> dict[str, Any]:
     return ask(find_state_dir(args.config), request)
 
 
+def _print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
 def sessions(args: Namespace) -> int:
     live = _ask(args, Request("sessions"))["sessions"]
     if args.json:
-        print(json.dumps(live, indent=2))
+        _print_json(live)
     else:
         rows = [
             (s["id"], s["host"], s["client"], s["state"], clock(s["age_seconds"]), clock(s["idle_seconds"]))
@@ -34,7 +38,7 @@ def logout(args: Namespace) -> int:
     reply = _ask(args, Request("logout", ids=args.ids, host=args.host, all=args.all, trace=args.trace))
     logouts = reply["logouts"]
     if args.json:
-        print(json.dumps(logouts, indent=2))
+        _print_json(logouts)
     elif logouts:
         for each in (each for each in logouts if "trace" in each):
             print(f"Session {each['id']}:")
@@ -54,22 +58,33 @@ def message(args: Namespace) -> int:
     if not args.text.strip():
         args.parser.error("the message is empty")
     reply = _ask(args, Request("message", text=args.text, host=args.host))
-    skipped = reply["sessions"] - reply["told"]
-    note = f"; {skipped} in record mode or closing cannot show it" if skipped else ""
-    print(f"Sent to {count_of(reply['told'], 'session')}{note}.")
+    if args.json:
+        _print_json(reply)
+    else:
+        skipped = reply["sessions"] - reply["told"]
+        note = f"; {skipped} in record mode or closing cannot show it" if skipped else ""
+        print(f"Sent to {count_of(reply['told'], 'session')}{note}.")
     return 0
 
 
 def reload(args: Namespace) -> int:
     reply = _ask(args, Request("reload"))
-    if "faults" in reply:
-        complain("\n".join([*reply["faults"], "the reload failed, and changed nothing"]))
-        return 2 if reply["bad_file"] else 1
-    print(f"Reloaded: {count_of(reply['hosts'], 'host')}.")
-    return 0
+    faults = reply["faults"]
+    if args.json:
+        _print_json({"reloaded": not faults, "hosts": reply["hosts"], "faults": faults})
+    elif faults:
+        complain("\n".join([*faults, "the reload failed, and changed nothing"]))
+    else:
+        print(f"Reloaded: {count_of(reply['hosts'], 'host')}.")
+    if not faults:
+        return 0
+    return 2 if reply["bad_file"] else 1
 
 
 def release(args: Namespace) -> int:
-    released = _ask(args, Request("release", host=args.host))["released"]
-    print(printable(f"{args.host} is released." if released else f"{args.host} was not quarantined."))
+    reply = _ask(args, Request("release", host=args.host))
+    if args.json:
+        _print_json(reply)
+    else:
+        print(printable(f"{args.host} {'is released' if reply['released'] else 'was not quarantined'}."))
     return 0

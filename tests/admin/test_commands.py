@@ -67,6 +67,23 @@ def test_a_mended_profile_reaches_a_live_session(launch, host):
     assert gateway.metric("logouts_total", outcome="confirmed") == 1
 
 
+def test_message_release_and_reload_print_json(launch):
+    gateway = launch('exclusive = true\nlogout.command = ["false"]')
+
+    def ask(*arguments):
+        result = gateway.admin(*arguments, "--json")
+        return result.returncode, json.loads(result.stdout)
+
+    gateway.session()
+    assert ask("message", "hi") == (0, {"told": 1, "sessions": 1})
+    assert ask("logout", "--all")[0] == 1
+    assert [ask("release", "vax") for _ in range(2)] == [(0, {"released": True}), (0, {"released": False})]
+    assert ask("reload") == (0, {"reloaded": True, "hosts": 1, "faults": []})
+    gateway.configure("bogus = 1")
+    status, reply = ask("reload")
+    assert (status, reply["reloaded"], reply["hosts"]) == (2, False, 1) and "bogus" in reply["faults"][0]
+
+
 def test_commands_work_with_a_wrong_file_and_a_long_path(launch, tmp_path):
     gateway = launch(directory=tmp_path / ("long" * 40))
     gateway.configure("not even toml")
