@@ -1,12 +1,14 @@
 """inetutils telnetd: its native LOGOUT, its Synch, and the example command."""
 
+import os
 import signal
+from pathlib import Path
 
 import pytest
 
 from tests.support.hosts import PROMPT, Telnetd, refuse_options_until_prompt
 from tests.support.peers import DO
-from tests.support.tools import ROOT, eventually, need, run
+from tests.support.tools import ROOT, eventually, need, run, script
 
 END_JOB = ROOT / "deploy/end-job"
 COMMAND = f'logout.command = ["{END_JOB}"]\n'
@@ -77,6 +79,42 @@ def test_the_example_command_finds_a_noted_session_after_a_crash(launch, stack, 
     gateway.stop(signal.SIGKILL)
     eventually(lambda: list(telnetd.jobs().values()) == ["sleep"])
     assert (gateway.start().logout()["outcome"], telnetd.jobs()) == ("confirmed", {})
+
+
+@pytest.fixture
+def ssh(tmp_path, records, monkeypatch):
+    """Makes `ssh` lead, over a pipe, to a real sshd that lets its key run nothing but the example command."""
+    home = tmp_path / "ssh"
+    home.mkdir()
+    if not os.geteuid():
+        Path("/run/sshd").mkdir(exist_ok=True)  # root's sshd needs it, and leaves making it to its service
+    for key in ("host", "user"):
+        assert run(need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", home / key).returncode == 0
+    (home / "keys").write_text(f'restrict,command="{END_JOB}" {(home / "user.pub").read_text()}')
+    (home / "known").write_text(f"unix.example {(home / 'host.pub').read_text()}")
+    (home / "sshd").write_text(
+        f"HostKey {home}/host\nAuthorizedKeysFile {home}/keys\nStrictModes no\n"
+        f"SetEnv END_JOB_RECORDS={records}\n"
+    )
+    (home / "config").write_text(
+        f"ProxyCommand {need('sshd')} -i -f {home}/sshd\nIdentityFile {home}/user\n"
+        f"UserKnownHostsFile {home}/known\n"
+    )
+    program = script(home / "ssh", f'exec {need("ssh")} -F {home}/config "$@"')
+    monkeypatch.setenv("PATH", f"{home}:{os.environ['PATH']}")
+    return program
+
+
+def test_the_example_command_works_over_ssh_with_a_restricted_key(ssh, launch, telnetd, tmp_path):
+    gateway = launch(f'logout.command = ["{END_JOB}", "--ssh", "unix.example"]', before=telnetd)
+    with_nohup_job(gateway, telnetd).send(DO)
+    entry = gateway.logout()
+    assert (entry["outcome"], telnetd.jobs()) == ("confirmed", {}), entry
+
+    for command in (f"touch {tmp_path}/made", f"1 2 $(>{tmp_path}/made)", "--note"):
+        refused = run(ssh, "--", "unix.example", command)
+        assert refused.returncode in (1, 2) and "end-job" in refused.stderr
+    assert not (tmp_path / "made").exists()
 
 
 def test_the_example_command_leaves_a_shared_server_alone(launch):
