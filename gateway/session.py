@@ -12,12 +12,12 @@ import trio
 from gateway.config.settings import Address, Config, Host
 from gateway.enforce.connection import HostConnection, Trace
 from gateway.enforce.enforcer import Enforcer
-from gateway.enforce.job import Job, Result
+from gateway.enforce.job import Job, Result, report
 from gateway.net import sockets
 from gateway.net.admission import Places
 from gateway.net.leg import Leg, ignore
 from gateway.net.network import Network, begin_closing, linger
-from gateway.observe.events import Event, Kind
+from gateway.observe.events import Kind
 from gateway.observe.observer import Observer
 from gateway.protocol.outbox import encode_line
 from gateway.protocol.words import CloseReason, Outcome, Reason
@@ -50,17 +50,6 @@ class Shared:
         return f"{self._run}-{next(self._numbers)}"
 
 
-def _report(
-    observer: Observer,
-    job: Job,
-    kind: Kind,
-    reason: str | None = None,
-    detail: str | None = None,
-    seconds: float | None = None,
-) -> None:
-    observer.emit(Event(kind, job.session, job.host, job.client, reason, None, None, detail, seconds))
-
-
 class Session:
     def __init__(self, shared: Shared, host: Host, address: Address, client_leg: Leg, host_leg: Leg) -> None:
         try:
@@ -75,7 +64,7 @@ class Session:
         self._host = host
         self._client_leg, self._host_leg = client_leg, host_leg
         self._began = trio.current_time()
-        self._report = partial(_report, shared.observer, self.job)  # no cycle, so memory is freed at once
+        self._report = partial(report, shared.observer, self.job)  # no cycle, so memory is freed at once
         self._relay = Relay(
             client_leg, host_leg, host, shared.observer.metrics.hosts[host.name], self._report
         )
@@ -96,7 +85,9 @@ class Session:
             ending = self._relay.ending or Ending(CloseReason.ERROR)
             del shared.sessions[self.job.session]
             release_place()
-            self._report(Kind.CLOSE, ending.close, ending.detail, round(trio.current_time() - self._began, 3))
+            self._report(
+                Kind.CLOSE, ending.close, detail=ending.detail, seconds=trio.current_time() - self._began
+            )
             self.finished.set()
         # A logout or a stop starts the closing time afresh. Otherwise the relay has used part of it.
         afresh = ending.logout or shared.stopping

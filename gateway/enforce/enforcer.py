@@ -9,11 +9,11 @@ import trio
 from gateway.config.settings import Host
 from gateway.enforce.command import MOST_AT_ONCE, run_command
 from gateway.enforce.connection import HostConnection
-from gateway.enforce.job import Job, Result
+from gateway.enforce.job import Job, Result, report
 from gateway.enforce.journal import Journal
 from gateway.enforce.methods import run_native, run_script
 from gateway.net.network import Network
-from gateway.observe.events import Event, Kind
+from gateway.observe.events import Kind
 from gateway.observe.observer import Observer
 from gateway.protocol.words import Method, Outcome, Reason
 
@@ -25,6 +25,7 @@ class Enforcer:
         self.journal = journal
         self.recovering: dict[str, trio.Event] = {}  # the hosts that take no caller yet
         self._observer = observer
+        self._report = partial(report, observer)
         self._network = network
         self._quarantined = set(journal.quarantined)
         self._commands = trio.CapacityLimiter(MOST_AT_ONCE)
@@ -38,7 +39,7 @@ class Enforcer:
     async def log_out(self, job: Job, host: Host, reason: Reason, connection: HostConnection) -> Result:
         """If this is cancelled, the logout stays in the journal."""
         began = trio.current_time()
-        self._emit(Kind.LOGOUT_BEGAN, job)
+        self._report(job, Kind.LOGOUT_BEGAN)
         await self.owe(job, host)
         await connection.flush_type_ahead(began)
 
@@ -46,7 +47,7 @@ class Enforcer:
         for method in host.logout.methods:
             if attempt := await self._attempt(method, job, host, reason, connection):
                 attempts.append(attempt._replace(method=method))
-                self._emit(Kind.ATTEMPT, job, result=attempts[-1])
+                self._report(job, Kind.ATTEMPT, result=attempts[-1])
                 if attempt.outcome is Outcome.CONFIRMED:
                     break
         result = _overall(attempts, host)
@@ -59,7 +60,7 @@ class Enforcer:
             )
         self.journal.settle(job)
         await self.journal.durable()
-        self._emit(Kind.LOGOUT, job, reason, result, trio.current_time() - began)
+        self._report(job, Kind.LOGOUT, reason, result=result, seconds=trio.current_time() - began)
         return result
 
     async def _attempt(
@@ -75,20 +76,6 @@ class Enforcer:
             return Result(Outcome.FAILED, "internal error")
         finally:
             connection.trace_output()
-
-    def _emit(
-        self,
-        kind: Kind,
-        job: Job,
-        reason: Reason | None = None,
-        result: Result | None = None,
-        seconds: float = 0,
-    ) -> None:
-        outcome, detail, method = result or (None, None, None)
-        took = round(seconds, 3) if kind is Kind.LOGOUT else None
-        self._observer.emit(
-            Event(kind, job.session, job.host, job.client, reason, method, outcome, detail, took)
-        )
 
     # Quarantine
 
@@ -120,13 +107,9 @@ class Enforcer:
         async with trio.open_nursery() as nursery:
             for job in jobs:
                 if not host:
-                    self._emit(Kind.LOGOUT_BEGAN, job)
-                    self._emit(
-                        Kind.LOGOUT,
-                        job,
-                        Reason.RECOVERY,
-                        Result(Outcome.FAILED, "the host is not configured"),
-                    )
+                    result = Result(Outcome.FAILED, "the host is not configured")
+                    self._report(job, Kind.LOGOUT_BEGAN)
+                    self._report(job, Kind.LOGOUT, Reason.RECOVERY, result=result, seconds=0)
                     self.journal.settle(job)
                 elif host.exclusive:
                     await self._recover(job, host)

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from gateway.config.settings import Address
+from gateway.observe.events import Event, Kind
+from gateway.observe.observer import Observer
 from gateway.protocol.words import Method, Outcome
 
 
@@ -21,3 +23,19 @@ class Result(NamedTuple):
     outcome: Outcome
     detail: str
     method: Method | None = None
+
+
+def report(
+    observer: Observer,
+    job: Job,
+    kind: Kind,
+    reason: str | None = None,
+    *,
+    result: Result | None = None,
+    detail: str | None = None,
+    seconds: float | None = None,
+) -> None:
+    """Emit an event about a job. A result brings its own detail."""
+    outcome, detail, method = result or (None, detail, None)
+    took = None if seconds is None else round(seconds, 3)
+    observer.emit(Event(kind, job.session, job.host, job.client, reason, method, outcome, detail, took))
