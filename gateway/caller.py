@@ -85,6 +85,7 @@ class Caller:
         check_access(host, self._address)
         place.claim_gateway()
         self._check_line()
+        place.check_host(host)
         place.claim_client(host, self._address)
         if host.tls:
             await self._shake_hands()
@@ -103,7 +104,6 @@ class Caller:
             raise Refused(Refusal.QUARANTINED, "the last logout was not confirmed")
         if host.exclusive and host.name in enforcer.recovering:
             raise Refused(Refusal.BUSY, "the logout from before the restart is still running")
-        self._place.check_host(host)
 
     def _check_for_loop(self) -> None:
         """`check` resolves no name, so a host that leads back to its own listener may show only now."""
