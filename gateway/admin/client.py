@@ -5,7 +5,7 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from gateway.admin.messages import Request, socket_address
+from gateway.admin.messages import SOCKET_NAME, Request, socket_address
 
 _ANSWER_TIME = 60.0
 # The gateway bounds each logout by the config's timeouts, which a client cannot know.
@@ -27,7 +27,7 @@ def ask(state_dir: Path, request: Request) -> dict[str, Any]:
                 reply: dict[str, Any] = json.loads(file.readline())
         except (FileNotFoundError, ConnectionRefusedError):
             raise AdminError(
-                f"the gateway is not running: nothing listens on {state_dir / 'admin.sock'}"
+                f"the gateway is not running: nothing listens on {state_dir / SOCKET_NAME}"
             ) from None
         except PermissionError:
             raise AdminError(

@@ -12,7 +12,7 @@ from attrs.validators import deep_iterable, in_, instance_of, optional
 
 LONGEST_REQUEST = 1 << 20
 LONGEST_MESSAGE = 1024
-_SOCKET = "admin.sock"
+SOCKET_NAME = "admin.sock"
 _LONGEST_SOCKET_PATH = 100  # sun_path holds 104 or 108 bytes
 
 
@@ -47,12 +47,12 @@ def parse_request(line: bytes) -> Request:
 @contextmanager
 def socket_address(state_dir: Path) -> Iterator[str]:
     """The socket's path, by way of a descriptor (on Linux) where it is too long for a socket address."""
-    path = state_dir / _SOCKET
+    path = state_dir / SOCKET_NAME
     if len(bytes(path)) <= _LONGEST_SOCKET_PATH:
         yield str(path)
         return
     fd = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{fd}/{_SOCKET}"
+        yield f"/proc/self/fd/{fd}/{SOCKET_NAME}"
     finally:
         os.close(fd)
