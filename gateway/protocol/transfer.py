@@ -19,17 +19,20 @@ _OVERLAP = 128
 class _Protocol:
     opening: re.Pattern[bytes]  # at the end of the client's input
     packet: re.Pattern[bytes]
+    mark_length: int  # how many bytes `packet` matches
     end: re.Pattern[bytes]
 
 
 _ZMODEM = _Protocol(
     opening=re.compile(rb"\*\x18B(?!0[78])[0-9a-fA-F]{14}[^ -~]{0,4}\Z"),
     packet=re.compile(rb"\x18[ABChijk]"),  # a header, or the end of a data subpacket
+    mark_length=2,
     end=re.compile(rb"\*\x18B0[78][0-9a-fA-F]{12}|\x18{5}"),  # ZABORT, ZFIN, or a cancel
 )
 _KERMIT = _Protocol(
     opening=re.compile(rb"\x01[#-~][ -_][SIRGYN][ -~]{1,92}\r[\0\n]?\Z"),
     packet=re.compile(rb"\x01[ -~][ -_][A-Z]"),
+    mark_length=4,
     end=re.compile(rb"\x01[#-~]([ -_])(?:B[ -~]{1,3}|E[ -~]{1,92})\r"),  # a break or an error packet
 )
 
@@ -76,7 +79,6 @@ class Transfer:
             self._last_ack = end.group(1) + b"Y" if protocol is _KERMIT else b""
             self._protocol, self.until = None, min(self.until, now)
             return b""
-        longest_mark = 4 if protocol is _KERMIT else 2
-        if protocol.packet.search(data, max(0, len(tail) - longest_mark + 1)):
+        if protocol.packet.search(data, max(0, len(tail) - protocol.mark_length + 1)):
             self.until = now + SILENCE
         return data[-_OVERLAP:]
