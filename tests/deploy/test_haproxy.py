@@ -45,7 +45,7 @@ def test_two_gateways_behind_haproxy(launch, host, stack, tmp_path):
     def call(port=front):
         client = one.call(port=port, source="127.0.0.77")
         client.send(b"hello")
-        client.expect(b"hello")
+        client.until(b"hello")  # a gateway's last callers may get its notice first
         return client
 
     clients = [call() for _ in range(4)]
