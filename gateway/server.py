@@ -35,6 +35,7 @@ from gateway.session import Shared
 from gateway.state_dir import locked
 
 _log = logging.getLogger(__name__)
+_HANDSHAKE_TIME = 0.1
 _LOGOUT_TIME = 60.0
 _LAST_WORDS_TIME = 0.5
 _POLL = 0.05
@@ -225,6 +226,10 @@ class Gateway:
     async def drain(self) -> None:
         shared, config = self.shared, self.shared.config
         self.draining = True
+        # A load balancer sends a refused caller to another gateway, but loses one that is reset.
+        for host in config.hosts.values():
+            sockets.refuse_new_handshakes(self.listeners[host.listen].sock)
+        await trio.sleep(_HANDSHAKE_TIME)
         for host in config.hosts.values():
             self._retire(host.listen)
         await trio.lowlevel.checkpoint()  # the last callers take their places

@@ -20,6 +20,7 @@ from tests.support.tools import (
     is_listening,
     namespace,
     need,
+    need_ipv6,
     run,
     within,
 )
@@ -131,6 +132,32 @@ def test_sigterm_drains(launch):
     server.expect(b"bye")
     server.close()
     assert gateway.process.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize("ip", ["127.0.0.1", "::1"])
+def test_a_drain_serves_the_caller_whose_handshake_is_under_way(serve, host, monkeypatch, ip):
+    if ":" in ip:
+        need_ipv6()
+    monkeypatch.setattr("gateway.server._HANDSHAKE_TIME", 100)
+    host.serve(echo)
+    gateway = serve(ip=ip)
+    # This holds the gateway's half of a handshake open until the client sends something.
+    listener = gateway.gateway.listeners[ip, gateway.port]
+    listener.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, 100)
+    client = gateway.call()
+
+    async def begin():
+        gateway.gateway.nursery.start_soon(gateway.gateway.drain)
+
+    gateway.inside(begin)
+    eventually(lambda: gateway.get("/readyz")[0] == 503)
+    with pytest.raises(ConnectionRefusedError):
+        gateway.call()
+    client.send(b"hello")
+    client.expect(b"hello")
+    gateway.jump(100)
+    client.until(b"shutting down")
+    assert not is_listening(gateway.port)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.E
 _BACKLOG = 65535  # the kernel lowers it to somaxconn
 _LONGEST_KEEPALIVE_STEP = 32767
 _KEEPIDLE: int = getattr(socket, "TCP_KEEPIDLE", None) or getattr(socket, "TCP_KEEPALIVE")  # noqa: B009 (macOS)
+_SO_BINDTOIFINDEX = 62  # Python names it from 3.12
+_NO_SUCH_INTERFACE = 2**31 - 1
 # From Linux's struct tcp_info: retransmits, probes, last_data_sent, last_data_recv, last_ack_recv.
 _TCP_INFO = struct.Struct("=2xBB40xI4xII")
 
@@ -63,6 +65,17 @@ def _sharing_a_port(socks: list[socket.socket]) -> Iterator[None]:
     finally:
         for sock in socks:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 0)
+
+
+def refuse_new_handshakes(listener: socket.socket) -> None:
+    """Unlike closing, this resets no caller that already thinks itself connected. It needs Linux 5.7.
+
+    No new connection matches a listener that is tied to an interface that does not exist. A handshake that
+    is under way keeps the interface that it began with.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            listener.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, _NO_SUCH_INTERFACE)
 
 
 async def is_free(address: Address) -> bool:
