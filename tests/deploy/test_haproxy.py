@@ -6,6 +6,8 @@ from tests.support.gateways import QUICK
 from tests.support.peers import echo
 from tests.support.tools import PATIENCE, ROOT, eventually, free_port, is_listening, need, running
 
+NOTICE = b"\r\nThe gateway is shutting down: this session will be closed in 30 seconds.\r\n"
+
 
 def test_two_gateways_behind_haproxy(launch, host, stack, tmp_path):
     host.serve(echo)
@@ -42,10 +44,10 @@ def test_two_gateways_behind_haproxy(launch, host, stack, tmp_path):
     )
     eventually(lambda: is_listening(front) and is_listening(front_line))
 
-    def call(port=front):
+    def call(port=front, notice=b""):
         client = one.call(port=port, source="127.0.0.77")
         client.send(b"hello")
-        client.until(b"hello")  # a gateway's last callers may get its notice first
+        assert client.until(b"hello") in (b"hello", notice + b"hello")
         return client
 
     clients = [call() for _ in range(4)]
@@ -57,7 +59,7 @@ def test_two_gateways_behind_haproxy(launch, host, stack, tmp_path):
 
     two.process.terminate()
     for _ in range(30):
-        call().close()
+        call(notice=NOTICE).close()  # a gateway's last callers may be told before their echo
     eventually(
         lambda: "gateway-2 is DOWN" in (text := (tmp_path / "haproxy.log").read_text()) and "503" in text
     )
