@@ -20,7 +20,6 @@ from tests.support.tools import (
     is_listening,
     namespace,
     need,
-    need_ipv6,
     run,
     within,
 )
@@ -136,8 +135,6 @@ def test_sigterm_drains(launch):
 
 @pytest.mark.parametrize("ip", ["127.0.0.1", "::1"])
 def test_a_drain_serves_the_caller_whose_handshake_is_under_way(serve, host, monkeypatch, ip):
-    if ":" in ip:
-        need_ipv6()
     monkeypatch.setattr("gateway.server._HANDSHAKE_TIME", 100)
     host.serve(echo)
     gateway = serve(ip=ip)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.tools import eventually, need_ipv6
+from tests.support.tools import eventually
 
 BALANCER = 'proxy_protocol = { accept_from = ["127.0.0.9"] }\n'
 LOCAL = b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"
@@ -36,7 +36,6 @@ def test_a_denied_address_is_closed_without_a_word(serve, rules):
 
 
 def test_an_ipv4_mapped_address_counts_as_ipv4(serve, host):
-    need_ipv6()
     gateway = serve('deny = ["127.0.0.2"]', ip="::ffff:127.0.0.1")
     assert_silently_refused(gateway, gateway.call(ip="127.0.0.1", source="127.0.0.2"), "denied")
     gateway.call(ip="127.0.0.1", source="127.0.0.3")

@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from gateway.config.reader import load
 from gateway.server import open_gateway
 from tests.support.peers import Peer
-from tests.support.tools import COMMAND, PATIENCE, cli, eventually, free_port
+from tests.support.tools import COMMAND, PATIENCE, cli, eventually, free_port, need_ipv6
 
 QUICK = 'logout.profile = "quick"\n'
 _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -33,6 +33,8 @@ def http_get(url, **headers):
 
 class _Gateway:
     def __init__(self, directory, host, keys="", *, gateway="", more="", ip="127.0.0.1", port=None):
+        if ":" in ip:
+            need_ipv6()
         directory.mkdir(exist_ok=True)
         self.host, self.ip = host, ip
         self.port, self.metrics_port = port or free_port(), free_port()
