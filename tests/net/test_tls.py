@@ -136,3 +136,14 @@ def test_a_reload_takes_a_new_certificate_but_not_a_broken_one(serve, tmp_path):
         gateway.metric("certificate_expiry_timestamp_seconds") == datetime(2060, 1, 2, tzinfo=UTC).timestamp()
     )
     assert "2060" in as_client(gateway.call()).sock.getpeercert()["notAfter"]
+
+
+def test_a_line_that_is_quarantined_during_a_handshake_refuses_that_caller(serve, host):
+    gateway = serve(TLS + 'exclusive = true\nlogout.command = ["false"]')
+    slow = gateway.call()
+    client, server = as_client(gateway.call()), host.accept()
+    client.send(b"x" + DO)
+    server.rest()
+    server.close()
+    assert b"Logout failed" in client.rest()
+    assert b"quarantined" in as_client(slow).until(b"\n")

@@ -121,6 +121,14 @@ class GatewayThread(_Gateway):
     def inside(self, function, *args):
         return trio.from_thread.run(function, *args, trio_token=self._token)
 
+    def freeze(self):
+        """Stop the clock, so that no timeout runs out by itself."""
+
+        async def freeze():
+            self._clock.rate = 0
+
+        self.inside(freeze)
+
     def jump(self, seconds):
         """Move the clock on, once the gateway has dealt with what it was sent, and let it react."""
 
