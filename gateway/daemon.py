@@ -61,7 +61,7 @@ async def _reload(gateway: Gateway) -> None:
     except ReloadError:
         pass  # it is logged and counted
     except Exception as error:
-        gateway.shared.observer.fault("a reload", error)
+        gateway.observer.fault("a reload", error)
 
 
 async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:

@@ -1,47 +1,59 @@
-"""The running gateway: its listeners, its reloads, and its phases.
+"""The running gateway: its parts, its reloads, and its phases.
 
-serving    takes callers
-draining   takes no caller; users are told, and have `drain_timeout` to leave
-stopping   each session ends by its `on_disconnect` rule; logouts have 60 s
+SERVING   takes callers
+DRAINING  takes no caller; users are told, and have `drain_timeout` to leave
+STOPPING  each session ends by its `on_disconnect` rule; logouts have 60 s
 """
 
 import logging
 import socket
-from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
+from enum import Enum, auto
 
 import trio
-from prometheus_client import CollectorRegistry
 
-from gateway.caller import Caller
+from gateway.config.errors import ConfigError
 from gateway.config.reader import load
-from gateway.config.settings import Address, Config, ConfigError, Host
+from gateway.config.settings import Config
 from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.journal import Journal
+from gateway.listeners import Bound, Listeners, close_all
 from gateway.net import sockets
-from gateway.net.admission import sessions_that_fit
-from gateway.net.listener import Listener, Spare
+from gateway.net.admission import Places, sessions_that_fit
 from gateway.net.network import Network
 from gateway.observe.audit import AuditError, open_audit
-from gateway.observe.events import Event, Kind
+from gateway.observe.events import Event, EventKind
 from gateway.observe.http import Endpoint
 from gateway.observe.log import ALWAYS
-from gateway.observe.metrics import HostState
+from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
 from gateway.protocol.words import count_of, spell_duration
-from gateway.session import Shared
+from gateway.session.reception import Reception
+from gateway.session.registry import Registry
+from gateway.session.session import Session
 from gateway.state_dir import locked
 
 _log = logging.getLogger(__name__)
-_HANDSHAKE_TIME = 0.1
 _LOGOUT_TIME = 60.0
 _LAST_WORDS_TIME = 0.5
 _POLL = 0.05
 
 
+class GatewayPhase(Enum):
+    """Where the gateway is in its life. `Gateway._enter` is the only way to change it."""
+
+    SERVING = auto()
+    DRAINING = auto()
+    STOPPING = auto()
+
+
+_TRANSITIONS = {GatewayPhase.SERVING: GatewayPhase.DRAINING, GatewayPhase.DRAINING: GatewayPhase.STOPPING}
+
+
 class ReloadError(Exception):
+    """A reload has changed nothing."""
+
     def __init__(self, faults: tuple[str, ...], *, bad_file: bool) -> None:
         self.faults = faults
         self.bad_file = bad_file  # else a port or the audit log could not be opened
@@ -53,213 +65,151 @@ async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
     async with AsyncExitStack() as stack:
         if config.state_dir:
             stack.enter_context(locked(config.state_dir))
-        observer = Observer(config.audit)
-        stack.callback(observer.audit.writer.close)
+        metrics = Metrics()
+        observer = Observer(metrics, config.audit)
+        stack.callback(observer.close)
         journal = Journal(config.state_dir and config.state_dir / "journal.db", observer.journal_failed)
         network = Network()
-        gateway = Gateway(Shared(config, observer, network, Enforcer(journal, observer, network)))
+        gateway = Gateway(config, Enforcer(journal, observer, network), network, observer, metrics)
         stack.callback(gateway.close)
-        listeners = await gateway.bind(config)
+        bound = await gateway.bind()
 
         # Callers end first, so that the pump and the journal are there for their last acts.
         async with trio.open_nursery() as services:
-            services.start_soon(network.run)
+            await services.start(network.run)
             services.start_soon(journal.run)
-            async with trio.open_nursery() as gateway.nursery:
-                gateway.shared.enforcer.start_recovery(config.hosts, gateway.nursery)
-                gateway.apply(config, listeners)
+            async with trio.open_nursery() as serving:
+                await serving.start(gateway.run, bound)
                 yield gateway
-                gateway.nursery.cancel_scope.cancel()
+                serving.cancel_scope.cancel()
             services.cancel_scope.cancel()
 
 
 class Gateway:
-    nursery: trio.Nursery
+    """Owns the parts that all sessions use, and takes them through reloads and the stop."""
 
-    def __init__(self, shared: Shared) -> None:
-        self.shared = shared
-        self.listeners: dict[Address, Listener] = {}
-        self.draining = False
-        self._spare = Spare()
-        self._endpoint = Endpoint(self.snapshot, lambda: not self.draining)
+    def __init__(
+        self, config: Config, enforcer: Enforcer, network: Network, observer: Observer, metrics: Metrics
+    ) -> None:
+        self.config = config
+        self.phase = GatewayPhase.SERVING
+        self.sessions = Registry()
+        self.enforcer = enforcer
+        self.observer = observer
+        self.metrics = metrics
+        self._places = Places()
+        reception = Reception(self._places, self.sessions, enforcer, network, observer)
+        self.listeners = Listeners(reception, self._serve_http)
+        self._endpoint = Endpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
         self._reloading = trio.Lock()
-        self._patience = trio.CancelScope()
+        self._patience = trio.CancelScope()  # cancelling it ends the wait for users to leave
 
-    # Listeners
+    async def bind(self) -> Bound:
+        return await self.listeners.bind(self.config)
 
-    async def bind(self, config: Config) -> dict[Address, Listener]:
-        """Open the listeners that `config` adds: all of them, or none."""
-        wanted = {host.listen: f"hosts.{name}.listen" for name, host in config.hosts.items()}
-        if config.metrics:
-            wanted[config.metrics] = "metrics.listen"
-        sessions_that_fit(len(wanted))  # there may be more listeners than the soft limit allows
-        leaving = defaultdict(list)
-        for address in self.listeners.keys() - wanted:
-            leaving[address.port].append(self.listeners[address].sock)
-        added: dict[Address, Listener] = {}
-        try:
-            for address in (address for address in wanted if address not in self.listeners):
-                try:
-                    added[address] = Listener(
-                        await sockets.listen(address, leaving[address.port]), self._spare
-                    )
-                except sockets.ListenError as error:
-                    raise sockets.ListenError(f"{wanted[address]}: {error}") from None
-        except BaseException:
-            _close_all(added)
-            raise
-        return added
+    async def run(self, bound: Bound, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as nursery:
+            await nursery.start(self.listeners.run)
+            await nursery.start(self.enforcer.recover, self.config.hosts)
+            await self._apply(self.config, bound)
+            task_status.started()
 
-    def apply(self, config: Config, added: dict[Address, Listener]) -> None:
-        """Swap to `config`. A listener whose address stays is never closed, so it loses no caller."""
-        shared = self.shared
-        shared.config = config
-        for address in (
-            self.listeners.keys() - {host.listen for host in config.hosts.values()} - {config.metrics}
-        ):
-            self._retire(address)
-        self.listeners |= added
-        for host in config.hosts.values():
-            listener = self.listeners[host.listen]
-            sockets.tune(listener.sock, host.keepalive)
-            listener.on_caller = partial(self._take_caller, host)
-            listener.on_overflow = partial(self._refuse_caller, host)
-            if host.listen in added:
-                _log.info(
-                    "%s: listening on %s for %s", host.name, listener.address, host.connect, extra=ALWAYS
-                )
-        if config.metrics:
-            listener = self.listeners[config.metrics]
-            listener.on_caller = lambda sock, _: self.nursery.start_soon(self._serve_http, sock)
-            listener.on_overflow = lambda sock, _: sock.close()
-            if config.metrics in added:
-                _log.info("metrics are on http://%s/metrics", listener.address, extra=ALWAYS)
-        for listener in added.values():
-            self.nursery.start_soon(listener.run)
+    def close(self) -> None:
+        self.listeners.close()
 
-        places, before = shared.places, shared.places.limit
-        places.resize(config.max_sessions, sessions_that_fit(len(self.listeners)))
-        shared.observer.metrics.session_limit = places.limit
-        if places.limit not in (config.max_sessions, before):
-            _log.warning(
-                "max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", places.limit
-            )
+    async def _apply(self, config: Config, added: Bound) -> None:
+        self.config = config
+        self.enforcer.configure(config.hosts)
+        self.metrics.configure(config.hosts, self.enforcer.quarantined_lines)
+        await self.listeners.apply(config, added)
 
-    def _retire(self, address: Address) -> None:
-        listener = self.listeners.pop(address)
-        listener.accept(socket.SOMAXCONN)  # closing would reset the callers that the kernel has already taken
-        listener.close()
-
-    def _take_caller(self, host: Host, sock: socket.socket, peer: Address) -> None:
-        self.nursery.start_soon(Caller(self.shared, host, sock, peer).run, name="caller")
-
-    def _refuse_caller(self, host: Host, sock: socket.socket, peer: Address) -> None:
-        Caller(self.shared, host, sock, peer).refuse_for_lack_of_descriptors()
+        before = self._places.limit
+        limit = self._places.resize(config.max_sessions, sessions_that_fit(len(self.listeners)))
+        self.metrics.set_session_limit(limit)
+        if limit not in (config.max_sessions, before):
+            _log.warning("max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", limit)
 
     async def _serve_http(self, sock: socket.socket) -> None:
         try:
             await self._endpoint.serve(sock)
         except Exception as error:
-            self.shared.observer.fault("the metrics endpoint", error)
-
-    def snapshot(self) -> CollectorRegistry:
-        shared = self.shared
-        states = {
-            name: HostState(shared.enforcer.is_quarantined(host), host.tls.expires if host.tls else 0)
-            for name, host in shared.config.hosts.items()
-        }
-        return shared.observer.metrics.snapshot(states)
-
-    def close(self) -> None:
-        _close_all(self.listeners)
-        self._spare.give_up()
+            self.observer.fault("the metrics endpoint", error)
 
     # Reload
 
     async def reload(self) -> None:
         """Swap to the file's new settings, or change nothing and raise ReloadError."""
-        observer = self.shared.observer
         async with self._reloading:
             try:
                 await self._swap()
             except (ConfigError, sockets.ListenError, AuditError) as error:
                 faults = error.faults if isinstance(error, ConfigError) else (str(error),)
                 with suppress(AuditError):  # log rotation must not depend on a good file
-                    observer.audit.writer.switch(open_audit(self.shared.config.audit))
-                observer.metrics.reload_succeeded = False
-                observer.emit(Event(Kind.RELOAD, outcome="failed", detail=faults[0].partition("\n")[0]))
+                    self.observer.switch_audit(open_audit(self.config.audit))
+                self.observer.emit(
+                    Event(EventKind.RELOAD, outcome="failed", detail=faults[0].partition("\n")[0])
+                )
                 for line in "\n".join(faults[:20]).splitlines():
                     _log.error("reload failed, and changed nothing: %s", line, extra=ALWAYS)
                 raise ReloadError(faults, bad_file=isinstance(error, ConfigError)) from None
-            observer.metrics.reload_succeeded = True
-            observer.emit(Event(Kind.RELOAD, outcome="ok"))
-            _log.info("reloaded: %s", count_of(len(self.shared.config.hosts), "host"), extra=ALWAYS)
+            self.observer.emit(Event(EventKind.RELOAD, outcome="ok"))
+            _log.info("reloaded: %s", count_of(len(self.config.hosts), "host"), extra=ALWAYS)
 
     async def _swap(self) -> None:
-        old = self.shared.config
+        old = self.config
         config = await trio.to_thread.run_sync(load, old.path, abandon_on_cancel=True) if old.path else old
         if config.state_dir != old.state_dir:
             raise ConfigError(
                 f"{old.path}: gateway.state_dir: changes only by a restart; set it back, or restart"
             )
-        self._refuse_if_draining()
-        added = await self.bind(config)
+        self._refuse_unless_serving()
+        added = await self.listeners.bind(config)
         try:
-            self._refuse_if_draining()
+            self._refuse_unless_serving()
             audit = open_audit(config.audit)
         except BaseException:
-            _close_all(added)
+            close_all(added)
             raise
-        self.shared.observer.audit.writer.switch(audit)
-        self.apply(config, added)
+        self.observer.switch_audit(audit)
+        await self._apply(config, added)
 
-    def _refuse_if_draining(self) -> None:
-        if self.draining:
+    def _refuse_unless_serving(self) -> None:
+        if self.phase is not GatewayPhase.SERVING:
             raise ConfigError("the gateway is stopping, so it takes no new config")
 
     # Drain and stop
+
+    def _enter(self, phase: GatewayPhase) -> None:
+        assert _TRANSITIONS.get(self.phase) is phase, f"{self.phase} cannot lead to {phase}"
+        self.phase = phase
 
     def hurry(self) -> None:
         """Skip the wait for users to leave."""
         self._patience.cancel()
 
     async def drain(self) -> None:
-        shared, config = self.shared, self.shared.config
-        self.draining = True
-        # A load balancer sends a refused caller to another gateway, but loses one that is reset.
-        for host in config.hosts.values():
-            sockets.refuse_new_handshakes(self.listeners[host.listen].sock)
-        await trio.sleep(_HANDSHAKE_TIME)
-        for host in config.hosts.values():
-            self._retire(host.listen)
-        await trio.lowlevel.checkpoint()  # the last callers take their places
-
-        wait = "now" if self._patience.cancel_called else f"in {spell_duration(config.drain_timeout)}"
-        _log.info("stopping %s, with %s", wait, count_of(len(shared.sessions), "session"), extra=ALWAYS)
-        shared.notice = f"The gateway is shutting down: this session will be closed {wait}."
-        for session in list(shared.sessions.values()):
-            session.tell(shared.notice)
+        self._enter(GatewayPhase.DRAINING)
+        await self.listeners.stop_taking_callers(self.config)
+        wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
+        _log.info("stopping %s, with %s", wait, count_of(len(self.sessions), "session"), extra=ALWAYS)
+        notice = f"The gateway is shutting down: this session will be closed {wait}."
+        self.sessions.from_now_on(lambda session: session.tell(notice))
         with self._patience:
-            await _until(lambda: not shared.places.taken, config.drain_timeout)
+            await _until(lambda: not self._places.taken, self.config.drain_timeout)
 
-        shared.stopping = True
-        for session in list(shared.sessions.values()):
-            session.stop()
-        await _until(lambda: not shared.sessions and not shared.enforcer.recovering, _LOGOUT_TIME)
-        if shared.sessions or shared.enforcer.recovering:
+        self._enter(GatewayPhase.STOPPING)
+        self.sessions.from_now_on(Session.stop)
+        if not await _until(lambda: not self.sessions and not self.enforcer.recovering, _LOGOUT_TIME):
             _log.warning(
                 "some logouts did not finish in time; the next start runs those that the journal holds"
             )
-        await _until(lambda: not shared.places.closing, _LAST_WORDS_TIME)
+        await _until(lambda: not self._places.closing, _LAST_WORDS_TIME)
 
 
-def _close_all(listeners: dict[Address, Listener]) -> None:
-    for listener in listeners.values():
-        listener.close()
-
-
-async def _until(condition: Callable[[], bool], timeout: float) -> None:
+async def _until(condition: Callable[[], bool], timeout: float) -> bool:
+    """Return whether the condition came true in time."""
     with trio.move_on_after(timeout):
         await trio.sleep(_POLL)
         while not condition():  # noqa: ASYNC110 (polling at shutdown spares every session a signal)
             await trio.sleep(_POLL)
+    return condition()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 class StateDirError(Exception):
-    pass
+    """The state directory cannot be used."""
 
 
 @contextmanager

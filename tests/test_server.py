@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
+import trio
 
 from tests.support.gateways import QUICK
 from tests.support.peers import FakeHost, echo
@@ -135,7 +136,7 @@ def test_sigterm_drains(launch):
 
 @pytest.mark.parametrize("ip", ["127.0.0.1", "::1"])
 def test_a_drain_serves_the_caller_whose_handshake_is_under_way(serve, host, monkeypatch, ip):
-    monkeypatch.setattr("gateway.server._HANDSHAKE_TIME", 100)
+    monkeypatch.setattr("gateway.listeners._HANDSHAKE_TIME", 100)
     host.serve(echo)
     gateway = serve(ip=ip)
     # This holds the gateway's half of a handshake open until the client sends something.
@@ -144,7 +145,7 @@ def test_a_drain_serves_the_caller_whose_handshake_is_under_way(serve, host, mon
     client = gateway.call()
 
     async def begin():
-        gateway.gateway.nursery.start_soon(gateway.gateway.drain)
+        trio.lowlevel.spawn_system_task(gateway.gateway.drain)
 
     gateway.inside(begin)
     eventually(lambda: gateway.get("/readyz")[0] == 503)

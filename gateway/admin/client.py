@@ -13,7 +13,7 @@ _LOGOUT_ANSWER_TIME = 3600.0
 
 
 class AdminError(Exception):
-    pass
+    """The gateway cannot be reached, or has refused the request."""
 
 
 def ask(state_dir: Path, request: Request) -> dict[str, Any]:

@@ -17,11 +17,13 @@ _LONGEST_SOCKET_PATH = 100  # sun_path holds 104 or 108 bytes
 
 
 class BadRequest(Exception):
-    pass
+    """The gateway will not carry out this request."""
 
 
 @attrs.frozen
 class Request:
+    """One admin command, with its arguments."""
+
     command: Literal["sessions", "logout", "message", "reload", "release"] = attrs.field(
         validator=in_(("sessions", "logout", "message", "reload", "release"))
     )

@@ -51,7 +51,7 @@ async def serve_admin(sock: socket.socket, gateway: Gateway) -> None:
         except (trio.BrokenResourceError, trio.TooSlowError):
             pass
         except Exception as error:
-            gateway.shared.observer.fault("an admin command", error)
+            gateway.observer.fault("an admin command", error)
         finally:
             room.release()
 

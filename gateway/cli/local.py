@@ -8,15 +8,17 @@ from typing import Any
 import trio
 
 from gateway import daemon
+from gateway.cli.arguments import AddCommand
 from gateway.cli.output import complain, print_table
 from gateway.config.describe import describe
+from gateway.config.errors import ConfigError
 from gateway.config.profiles import built_in_texts
 from gateway.config.reader import load, read_config
-from gateway.config.settings import DEFAULT_METRICS, Config, ConfigError
+from gateway.config.settings import DEFAULT_METRICS, Config
 from gateway.config.values import nearest
 from gateway.demo import story
 from gateway.net import sockets
-from gateway.observe.log import diagnostics
+from gateway.observe.log import LEVELS, diagnostics
 
 _FLAGS = {
     "hosts.default.listen": "--listen",
@@ -25,6 +27,28 @@ _FLAGS = {
     "hosts.default.logout.profile": "--profile",
     "metrics.listen": "--metrics",
 }
+
+
+def add_commands(add: AddCommand) -> None:
+    command = add(run, "serve the hosts of a config file, or one host given by flags")
+    command.add_argument("--listen", metavar="ADDRESS", help="where users connect, such as 127.0.0.1:2323")
+    command.add_argument("--connect", metavar="ADDRESS", help="the host, such as vax.example:23")
+    command.add_argument(
+        "--idle-timeout", metavar="DURATION", help="log idle users out after this, such as 15m"
+    )
+    command.add_argument("--profile", metavar="NAME", help="the built-in profile that ends a job")
+    command.add_argument(
+        "--metrics", metavar="ADDRESS", help="where metrics are served (127.0.0.1:9727), or off"
+    )
+    command.add_argument(
+        "--log-level", type=str.lower, choices=LEVELS, default="info", help="info unless set"
+    )
+    add(check, "report every fault in a config, or say what it does")
+    add(init, "print a config to start from", config=False)
+    command = add(demo, "show the gateway at work before a built-in host", config=False)
+    command.add_argument("--serve", action="store_true", help="stay up, for a real client")
+    command = add(profiles, "list the built-in profiles, or print one to adapt", config=False)
+    command.add_argument("name", nargs="?", metavar="NAME")
 
 
 def run(args: Namespace) -> int:

@@ -6,9 +6,27 @@ from typing import Any
 
 from gateway.admin.client import ask
 from gateway.admin.messages import Request
+from gateway.cli.arguments import AddCommand
 from gateway.cli.output import clock, complain, print_table
 from gateway.config.source import find_state_dir
 from gateway.protocol.words import count_of, printable
+
+
+def add_commands(add: AddCommand) -> None:
+    sessions_ = add(sessions, "list the live sessions")
+    logout_ = add(logout, "force logouts, and wait for their outcomes")
+    logout_.add_argument("ids", nargs="*", metavar="ID", help="sessions, as `sessions` lists them")
+    logout_.add_argument("--host", metavar="NAME", help="every session of one host")
+    logout_.add_argument("--all", action="store_true", help="every session")
+    logout_.add_argument("--trace", action="store_true", help="show the dialogue with the host")
+    message_ = add(message, "show a line to users")
+    message_.add_argument("text", metavar="TEXT")
+    message_.add_argument("--host", metavar="NAME", help="only to the users of one host")
+    reload_ = add(reload, "load the config file again, and print the result")
+    release_ = add(release, "lift a line's quarantine")
+    release_.add_argument("host", metavar="HOST")
+    for command in (sessions_, logout_, message_, reload_, release_):
+        command.add_argument("--json", action="store_true", help="print JSON, for scripts")
 
 
 def _ask(args: Namespace, request: Request) -> dict[str, Any]:

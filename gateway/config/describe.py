@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from math import inf
 
-from gateway.config.settings import Config, Host, Networks
-from gateway.protocol.words import Method, count_of, printable, spell_duration
+from gateway.config.address import Networks
+from gateway.config.idle import describe_idle
+from gateway.config.logout import describe_logout
+from gateway.config.settings import Config, Host
+from gateway.protocol.words import count_of, printable, spell_duration
 
 
 def describe(config: Config) -> str:
@@ -27,41 +30,10 @@ def describe(config: Config) -> str:
 
 def _policy(host: Host) -> Iterator[str]:
     yield from _access(host)
-    logout = host.logout
-    yield f"A client's LOGOUT request is {'accepted' if logout.requests == 'accept' else 'refused'}."
-    yield _idle(host)
+    yield from describe_idle(host.idle)
     if host.max_duration < inf:
         yield f"A session is warned, and logged out after {spell_duration(host.max_duration)} at most."
-    if logout.on_disconnect == "logout":
-        yield "A client that disconnects is logged out."
-    else:
-        yield "A client that disconnects is detached: its job may live on."
-    if logout.methods:
-        names = {
-            Method.COMMAND: f"the command {' '.join(logout.command)}",
-            Method.SCRIPT: f"the script of profile {logout.profile and logout.profile.name}",
-            Method.NATIVE: "the host's native LOGOUT",
-        }
-        order = ", then ".join(names[method] for method in logout.methods)
-        yield f"A logout tries {order}, for up to {spell_duration(logout.timeout)} each."
-    else:
-        yield "No logout method is set: a logout only closes the connection, and is unconfirmed."
-    if host.exclusive:
-        after = "quarantined" if logout.quarantine else "not quarantined"
-        yield f"The line is exclusive: one caller at a time, and {after} if a logout is not confirmed."
-
-
-def _idle(host: Host) -> str:
-    idle = host.idle
-    if idle.timeout == inf:
-        return "There is no idle limit."
-    lead = idle.lead(idle.timeout)
-    warned = f"is warned after {spell_duration(idle.timeout - lead)}" if lead else "gets no warning"
-    ended = f"and is logged out after {spell_duration(idle.timeout)}"
-    without = "input" if idle.activity == "input" else "input or output"
-    deferrals = f", with {count_of(idle.deferrals, 'deferral')}" if idle.deferrals else ""
-    end = ended if idle.action == "logout" else "but is never logged out for it"
-    return f"An idle user (no {without}) {warned}, {end}{deferrals}."
+    yield from describe_logout(host.logout, exclusive=host.exclusive)
 
 
 def _access(host: Host) -> Iterator[str]:

@@ -9,18 +9,21 @@ from pathlib import Path
 from typing import TypeVar
 
 from gateway.config import certificates, values
-from gateway.config.settings import Host, Logout, ServerTls
+from gateway.config.idle import SCHEMA as IDLE_SCHEMA
+from gateway.config.idle import read_idle
+from gateway.config.logout import logout_schema, read_logout
+from gateway.config.settings import Host, ServerTls
 from gateway.config.tables import FAULTY, Faults, Schema, Table, key_path, merged, read_table, sound
 from gateway.config.values import Invalid
-from gateway.protocol.logout import Idle
-from gateway.protocol.profile import Profile
-from gateway.protocol.words import Method, spell_duration
+from gateway.dialogue.profile import Profile
 
 T = TypeVar("T")
 _NETWORKS = values.list_of(values.network, '["192.0.2.0/24"]')
 
 
 class HostReader:
+    """Reads the hosts of one config file. It lasts for that one reading."""
+
     def __init__(self, directory: Path, profiles: dict[str, Profile], faults: Faults) -> None:
         self._directory = directory
         self._profiles = profiles
@@ -41,23 +44,8 @@ class HostReader:
             "allow": _NETWORKS,
             "deny": _NETWORKS,
             "exclusive": values.flag,
-            "idle": {
-                "timeout": values.or_off(values.duration, inf),
-                "warning": values.or_off(values.duration, 0.0),
-                "action": values.word("logout", "warn"),
-                "activity": values.word("input", "any"),
-                "deferrals": values.count(0),
-                "message": values.message,
-            },
-            "logout": {
-                "requests": values.word("accept", "refuse"),
-                "on_disconnect": values.word("detach", "logout"),
-                "profile": self._profile,
-                "command": self._command,
-                "methods": _methods,
-                "timeout": values.duration,
-                "quarantine": values.flag,
-            },
+            "idle": IDLE_SCHEMA,
+            "logout": logout_schema(self._profile, self._command),
             "tls": {"cert": self._file, "key": self._file, "client_ca": self._file},
             "connect_tls": {"ca": self._file},
             "proxy_protocol": {"accept_from": values.list_of(values.network, '["192.0.2.9/32"]', least=1)},
@@ -85,17 +73,11 @@ class HostReader:
                 if isinstance(raw, dict):
                     fault(key, f'is required; add a line such as {key} = "127.0.0.1:2323"')
 
-        idle = Idle(**sound(table.pop("idle", {})))
-        if idle.warning is not None and idle.warning >= idle.timeout:
-            fault(
-                "idle.warning",
-                f"{spell_duration(idle.warning)} is not shorter than idle.timeout "
-                f"({spell_duration(idle.timeout)}); the warning falls inside the limit, so shorten it",
-            )
+        idle = read_idle(table.pop("idle", {}), fault)
         exclusive = table.get("exclusive") is True
         if exclusive and not has_state_dir:
             fault("exclusive", "needs gateway.state_dir, to remember the line through a restart; set it")
-        logout = self._logout(table.pop("logout", {}), exclusive, fault)
+        logout = read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
 
         def build(key: str, builder: Callable[[Table], T]) -> T | None:
             inner = table.pop(key, FAULTY)
@@ -116,21 +98,6 @@ class HostReader:
             proxy_protocol=build("proxy_protocol", lambda inner: _required(inner, "accept_from")) or (),
             **sound(table),
         )
-
-    def _logout(self, table: Table, exclusive: bool, fault: Callable[[str, str], None]) -> Logout:
-        if table is FAULTY:
-            return Logout()
-        needs = {Method.COMMAND: "command", Method.SCRIPT: "profile"}
-        methods = table.get("methods", tuple(method for method, key in needs.items() if key in table))
-        for method, key in needs.items():
-            if methods is not FAULTY and method in methods and key not in table:
-                fault("logout.methods", f'names "{method}", but logout.{key} is not set; set it')
-        if exclusive and not methods:
-            fault("exclusive", "needs a logout method; set logout.profile or logout.command")
-        if exclusive and table.get("on_disconnect") == "detach":
-            fault("logout.on_disconnect", 'cannot be "detach" on an exclusive line; set it to "logout"')
-        implied = {"methods": methods} | ({"on_disconnect": "logout"} if exclusive else {})
-        return Logout(directory=self._directory, **sound(table | implied))
 
     def _tls(self, table: Table) -> ServerTls:
         return self._server_tls(_required(table, "cert"), _required(table, "key"), table.get("client_ca"))
@@ -165,13 +132,6 @@ class HostReader:
             raise Invalid(f"{beside} is not executable; run chmod +x on it")
         mend = "no shell runs it, so make each argument an item" if " " in program else "check its path"
         raise Invalid(f"there is no program {values.show(program) if '/' not in program else beside}; {mend}")
-
-
-def _methods(value: object) -> tuple[Method, ...]:
-    words = values.list_of(values.word(*Method), '["command", "script"]')(value)
-    if len(set(words)) < len(words):
-        raise Invalid("names a method twice; list each once")
-    return tuple(map(Method, words))
 
 
 def _required(table: dict[str, T], key: str) -> T:

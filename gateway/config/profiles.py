@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from gateway.config import values
 from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, key_path, read_table
-from gateway.protocol.profile import Answer, Profile
+from gateway.dialogue.profile import Answer, Profile
 
 
 def _answer(value: object) -> Answer:

@@ -5,9 +5,10 @@ from collections import defaultdict
 from pathlib import Path
 
 from gateway.config import values
+from gateway.config.address import Address
 from gateway.config.hosts import HostReader
 from gateway.config.profiles import read_profiles
-from gateway.config.settings import DEFAULT_METRICS, Address, Config, Host
+from gateway.config.settings import DEFAULT_METRICS, Config, Host
 from gateway.config.source import read_document
 from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, key_path, read_table, sound
 

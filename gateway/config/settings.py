@@ -1,51 +1,31 @@
 """What a config file says, as frozen values. Field names are the file's keys."""
 
 import ssl
-from ipaddress import IPv4Network, IPv6Network
 from math import inf
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import attrs
 
+from gateway.config.address import Address, Networks
+from gateway.config.logout import Logout
 from gateway.protocol.logout import Idle
-from gateway.protocol.profile import Profile
-from gateway.protocol.words import Method
-
-Networks = tuple[IPv4Network | IPv6Network, ...]
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
 
 DEFAULT_METRICS = Address("127.0.0.1", 9727)
 
 
 @attrs.frozen
-class Logout:
-    requests: Literal["accept", "refuse"] = "accept"
-    on_disconnect: Literal["detach", "logout"] = "detach"
-    profile: Profile | None = None
-    command: tuple[str, ...] = ()
-    methods: tuple[Method, ...] = ()
-    timeout: float = 30.0
-    quarantine: bool = True
-    directory: Path | None = None  # where the command runs: beside the config file
-
-
-@attrs.frozen
 class ServerTls:
+    """The certificate that a listener shows."""
+
     context: ssl.SSLContext
     expires: float  # the certificate's last moment, in Unix time
 
 
 @attrs.frozen
 class Host:
+    """One listener, the host behind it, and the rules for its sessions."""
+
     name: str
     listen: Address
     connect: Address
@@ -67,6 +47,8 @@ class Host:
 
 @attrs.frozen
 class Config:
+    """A whole config file. A reload makes a new one."""
+
     hosts: dict[str, Host]
     state_dir: Path | None = None
     audit: Path | None = None  # None is stdout
@@ -74,11 +56,3 @@ class Config:
     drain_timeout: float = 30.0
     metrics: Address | None = DEFAULT_METRICS
     path: Path | None = None  # None when the command line gave the settings
-
-
-class ConfigError(Exception):
-    """Every fault that was found, each a line for people."""
-
-    def __init__(self, *faults: str) -> None:
-        super().__init__("\n".join(faults))
-        self.faults = faults

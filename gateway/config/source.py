@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gateway.config.settings import ConfigError
+from gateway.config.errors import ConfigError
 from gateway.protocol.words import printable
 
 _SIZE_LIMIT = 4 << 20

@@ -2,20 +2,23 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias
 
-from gateway.config.settings import ConfigError
+from gateway.config.errors import ConfigError
 from gateway.config.values import Invalid, Parser, nearest, show
 
 Schema: TypeAlias = Mapping[str, "Parser[object] | Schema"]
 Table = dict[str, Any]
+ReportFault = Callable[[str, str], None]  # takes a key below the table that is being read, and its problem
 # Stands for a value whose fault is already reported, so that it causes no second one.
 FAULTY: Any = object()
 _MOST_FAULTS = 1000
 
 
 class Faults:
+    """The faults of one reading of a config, in the order found."""
+
     def __init__(self, source: str) -> None:
         self._source = source
         self._found: dict[str, None] = {}

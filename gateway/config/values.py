@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from gateway.config.settings import Address
-from gateway.protocol.profile import KEY_NAMES, Keys
+from gateway.config.address import Address
+from gateway.dialogue.profile import KEY_NAMES, Keys
 
 T = TypeVar("T")
 Parser = Callable[[object], T]

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import attrs
 import trio
-from prometheus_client import generate_latest
 
 from gateway import daemon
+from gateway.config.address import Address
 from gateway.config.reader import read_config
-from gateway.config.settings import DEFAULT_METRICS, Address, Config
+from gateway.config.settings import DEFAULT_METRICS, Config
 from gateway.demo.host import DemoHost
 from gateway.net import sockets
 from gateway.protocol.telnet import DO_LOGOUT, WILL_LOGOUT
@@ -57,7 +57,8 @@ async def play() -> bool:
             with trio.move_on_after(30) as scope:
                 await _story(host, address)
             print("\nThe counters:")
-            for line in generate_latest(gateway.snapshot()).decode().splitlines():
+            text, _ = await gateway.metrics.exposition()
+            for line in text.decode().splitlines():
                 if line.removeprefix("telnet_gateway_").startswith(_SHOWN) and not line.endswith(" 0.0"):
                     print(f"   {line}")
     succeeded = not scope.cancelled_caught and host.jobs == {"closer": "detached"}

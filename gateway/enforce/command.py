@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import trio
 
-from gateway.config.settings import Logout
+from gateway.config.logout import Logout
 from gateway.enforce.job import Job, Result
 from gateway.observe.audit import rfc3339
 from gateway.protocol.words import Outcome, Reason, spell_duration

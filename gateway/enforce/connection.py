@@ -5,10 +5,11 @@ from collections.abc import Awaitable, Callable
 import attrs
 import trio
 
+from gateway.dialogue.clues import Clues
+from gateway.dialogue.takeover import Takeover
 from gateway.net.alarm import Alarm
-from gateway.net.leg import READ, Leg
-from gateway.net.network import begin_closing
-from gateway.protocol.takeover import Takeover
+from gateway.net.closing import begin_closing
+from gateway.net.leg import READ, Leg, Writing
 
 # What the client typed before the logout gets this long to leave.
 _TYPE_AHEAD_TIME = 1.0
@@ -30,7 +31,14 @@ class Trace:
 
 
 class HostConnection:
-    def __init__(self, dial: Callable[[], Awaitable[Leg]]) -> None:
+    """The session's own leg at first, and after a redial one of the gateway's. It lasts for one logout."""
+
+    def __init__(
+        self, dial: Callable[[], Awaitable[Leg]], clues: Clues, on_clues: Callable[[Clues], None]
+    ) -> None:
+        self.clues = clues
+        self.has_typed = False  # a key was sent, on any leg
+        self._on_clues = on_clues
         self.leg: Leg | None = None
         self.takeover = Takeover()
         self.trace: Trace | None = None
@@ -43,6 +51,12 @@ class HostConnection:
         leg.attach(self._receive, self._alarm.ring)
         if takeover.opening:
             leg.send(takeover.opening)
+
+    def remember(self, clues: Clues) -> None:
+        """Keep what a later logout must know, through a crash too."""
+        if clues != self.clues:
+            self.clues = clues
+            self._on_clues(clues)
 
     async def redial(self) -> None:
         """Replace the connection with one of the gateway's own, or raise OSError."""
@@ -61,7 +75,8 @@ class HostConnection:
 
     @property
     def gone(self) -> bool:
-        return self.leg is None or self.leg.ended
+        """Nothing more can be typed and answered."""
+        return self.leg is None or self.leg.ended or self.leg.writing in (Writing.CLOSING, Writing.SHUT)
 
     @property
     def closed_by_host(self) -> bool:
@@ -76,6 +91,7 @@ class HostConnection:
 
     def send(self, data: bytes) -> None:
         if self.leg and data:
+            self.has_typed = True
             self.trace_output()
             if self.trace:
                 self.trace.add("gateway", data.decode(errors="backslashreplace"))
@@ -92,8 +108,8 @@ class HostConnection:
         await self._alarm.wait(deadline)
         if self.leg and self.leg.interest & READ and (now := trio.current_time()) >= deadline:
             self.leg.read(now)  # a gateway that is running late must not take its own delay for silence
-        if self.leg and self.leg.fault:
-            raise self.leg.fault
+        if self.leg and (fault := self.leg.take_fault()):
+            raise fault
 
     def _receive(self, chunk: bytes, now: float) -> None:
         assert self.leg

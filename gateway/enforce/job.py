@@ -1,14 +1,15 @@
 """What a logout is about, and what came of it."""
 
-from typing import NamedTuple
+import attrs
 
-from gateway.config.settings import Address
-from gateway.observe.events import Event, Kind
+from gateway.config.address import Address
+from gateway.observe.events import Event, EventKind
 from gateway.observe.observer import Observer
 from gateway.protocol.words import Method, Outcome
 
 
-class Job(NamedTuple):
+@attrs.frozen
+class Job:
     """All that is needed to end a session's job, even after a crash. No peer typed any of it."""
 
     session: str
@@ -19,16 +20,20 @@ class Job(NamedTuple):
     target: Address  # the host's end
 
 
-class Result(NamedTuple):
+@attrs.frozen
+class Result:
+    """What came of one method, or of a whole logout."""
+
     outcome: Outcome
     detail: str
     method: Method | None = None
+    retry: bool = False  # the line could not be reached, or hung up midway, so a later attempt may succeed
 
 
 def report(
     observer: Observer,
     job: Job,
-    kind: Kind,
+    kind: EventKind,
     reason: str | None = None,
     *,
     result: Result | None = None,
@@ -36,6 +41,8 @@ def report(
     seconds: float | None = None,
 ) -> None:
     """Emit an event about a job. A result brings its own detail."""
-    outcome, detail, method = result or (None, detail, None)
+    outcome, detail, method = (
+        (result.outcome, result.detail, result.method) if result else (None, detail, None)
+    )
     took = None if seconds is None else round(seconds, 3)
     observer.emit(Event(kind, job.session, job.host, job.client, reason, method, outcome, detail, took))

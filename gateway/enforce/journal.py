@@ -13,7 +13,7 @@ from pathlib import Path
 
 import trio
 
-from gateway.config.settings import Address
+from gateway.config.address import Address
 from gateway.enforce.job import Job
 
 FORMAT_VERSION = 1
@@ -31,10 +31,12 @@ _Key = tuple[str, str]  # the table, and a session or a host
 
 
 class JournalError(Exception):
-    pass
+    """The journal cannot be read."""
 
 
 class Journal:
+    """What must outlast a crash. The enforcer is its only writer."""
+
     def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
         """Read the journal, or raise JournalError. Without a path, nothing is stored."""
         self._path = path
@@ -51,7 +53,7 @@ class Journal:
         }
 
     def owe(self, job: Job) -> None:
-        self._change(("owed", job.session), json.dumps(job._asdict()))
+        self._change(("owed", job.session), _row_of(job))
 
     def settle(self, job: Job) -> None:
         self._change(("owed", job.session), None)
@@ -137,6 +139,32 @@ class Journal:
         return database
 
 
+def _row_of(job: Job) -> str:
+    return json.dumps(
+        {
+            "session": job.session,
+            "host": job.host,
+            "client": job.client,
+            "started": job.started,
+            "source": list(job.source),
+            "target": list(job.target),
+        }
+    )
+
+
+def _job_of(value: str) -> Job:
+    """Fields that this release does not know are ignored."""
+    row = json.loads(value)
+    return Job(
+        session=row["session"],
+        host=row["host"],
+        client=row["client"],
+        started=row["started"],
+        source=Address(*row["source"]),
+        target=Address(*row["target"]),
+    )
+
+
 def _read(path: Path) -> tuple[list[Job], dict[str, str]]:
     try:
         if not path.exists() or not path.stat().st_size:
@@ -173,6 +201,5 @@ def _load(path: Path, mode: str) -> tuple[list[Job], dict[str, str]]:
             return [], {}
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise ValueError("it is corrupt")
-        rows = [json.loads(value) for (value,) in database.execute("SELECT value FROM owed")]
-        owed = [Job(**row | {end: Address(*row[end]) for end in ("source", "target")}) for row in rows]
+        owed = [_job_of(value) for (value,) in database.execute("SELECT value FROM owed")]
         return owed, dict(database.execute("SELECT key, value FROM quarantined"))

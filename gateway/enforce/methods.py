@@ -5,11 +5,11 @@ from math import inf
 import trio
 
 from gateway.config.settings import Host
+from gateway.dialogue.script import Dialogue
 from gateway.enforce.connection import HostConnection
 from gateway.enforce.job import Result
 from gateway.net import sockets
 from gateway.protocol import telnet
-from gateway.protocol.script import Dialogue
 from gateway.protocol.words import Outcome, spell_duration
 
 # A console server may refuse a new caller until it has noticed that the last one left.

@@ -4,13 +4,16 @@ import ipaddress
 import resource
 from collections import Counter
 
-from gateway.config.settings import Address, Host, Networks
+import attrs
+
+from gateway.config.address import Address, Networks
+from gateway.config.settings import Host
 from gateway.protocol.words import Refusal
 
 _SPARE_CLOSING = 32
 # Descriptors kept for closing connections, logout commands, the journal, metrics and admin requests.
 _RESERVED_DESCRIPTORS = 192
-_LINES = {
+_TEXTS = {
     Refusal.LIMIT: "The gateway is full: too many sessions. Try again later.",
     Refusal.BUSY: "This line is busy. Try again later.",
     Refusal.QUARANTINED: "This line is quarantined until an operator releases it.",
@@ -18,10 +21,12 @@ _LINES = {
 
 
 class Refused(Exception):
+    """A caller is not let in."""
+
     def __init__(self, reason: Refusal, detail: str) -> None:
         self.reason = reason
         self.detail = detail  # for the operator
-        self.line = _LINES.get(reason)  # for the caller, who is told nothing about a denial
+        self.text = _TEXTS.get(reason)  # for the caller, who is told nothing about a denial
 
 
 def within(client: Address, networks: Networks) -> bool:
@@ -52,68 +57,82 @@ def sessions_that_fit(listeners: int) -> int:
     return max(1, (soft - listeners - min(_RESERVED_DESCRIPTORS, soft // 2)) // 2)
 
 
+@attrs.define
+class Place:
+    """What one caller has claimed. Only `Places` changes it.
+
+    Until its handshake is done, a caller can keep no one but itself from a host.
+    """
+
+    in_gateway: bool = False
+    client: tuple[str, str] | None = None  # the host's name, and the client's address
+    host: str | None = None
+    closing: bool = False
+
+
 class Places:
-    """The gateway's places, and who holds them."""
+    """Counts who is in, against the limits of the gateway, each host and each client. The gateway owns it."""
 
     def __init__(self) -> None:
         self.limit = 0
         self.taken = 0
         self.closing = 0  # connections whose session is over, or that were refused
         # So many of those go uncounted. Past that they take places, and refusals stop lingering.
-        self.spare_closing = 0
-        self.by_host: Counter[str] = Counter()
-        self.by_client: Counter[tuple[str, str]] = Counter()
+        self._spare_closing = 0
+        self._by_host: Counter[str] = Counter()
+        self._by_client: Counter[tuple[str, str]] = Counter()
 
-    def resize(self, wanted: int, fitting: int) -> None:
+    def resize(self, wanted: int, fitting: int) -> int:
+        """Return the new limit."""
         self.limit = min(wanted, fitting)
-        self.spare_closing = min(_SPARE_CLOSING, fitting // 4)
+        self._spare_closing = min(_SPARE_CLOSING, fitting // 4)
+        return self.limit
 
+    @property
+    def has_room_to_linger(self) -> bool:
+        return self.closing < self._spare_closing
 
-class Place:
-    """One caller's claims. Until its handshake is done, it can keep no one but itself from a host."""
-
-    __slots__ = ("_client", "_host", "_in_gateway", "_places")
-
-    def __init__(self, places: Places) -> None:
-        self._places = places
-        self._in_gateway = False
-        self._host: str | None = None
-        self._client: tuple[str, str] | None = None
-
-    def claim_gateway(self) -> None:
-        places = self._places
-        if not self._in_gateway:
-            if places.taken + max(0, places.closing - places.spare_closing) >= places.limit:
+    def claim_gateway(self, place: Place) -> None:
+        if not place.in_gateway:
+            if self.taken + max(0, self.closing - self._spare_closing) >= self.limit:
                 raise Refused(Refusal.LIMIT, "gateway.max_sessions")
-            places.taken += 1
-            self._in_gateway = True
+            self.taken += 1
+            place.in_gateway = True
 
-    def claim_client(self, host: Host, client: Address) -> None:
+    def claim_client(self, place: Place, host: Host, client: Address) -> None:
         key = (host.name, client.host)
-        if host.max_sessions_per_client and self._places.by_client[key] >= host.max_sessions_per_client:
+        if host.max_sessions_per_client and self._by_client[key] >= host.max_sessions_per_client:
             raise Refused(Refusal.LIMIT, "max_sessions_per_client")
-        self._places.by_client[key] += 1
-        self._client = key
+        self._by_client[key] += 1
+        place.client = key
 
     def check_host(self, host: Host) -> None:
-        taken = self._places.by_host[host.name]
+        taken = self._by_host[host.name]
         if host.exclusive and taken:
             raise Refused(Refusal.BUSY, "another caller has the line")
         if host.max_sessions and taken >= host.max_sessions:
             raise Refused(Refusal.LIMIT, "the host's max_sessions")
 
-    def claim_host(self, host: Host) -> None:
+    def claim_host(self, place: Place, host: Host) -> None:
         self.check_host(host)
-        self._places.by_host[host.name] += 1
-        self._host = host.name
+        self._by_host[host.name] += 1
+        place.host = host.name
 
-    def release(self) -> None:
-        places = self._places
-        places.taken -= self._in_gateway
-        if self._host is not None:
-            places.by_host[self._host] -= 1
-        if self._client:
-            places.by_client[self._client] -= 1
-            if not places.by_client[self._client]:
-                del places.by_client[self._client]
-        self._in_gateway, self._host, self._client = False, None, None
+    def begin_closing(self, place: Place) -> None:
+        """The caller is done, but its connection lingers."""
+        self.release(place)
+        self.closing += 1
+        place.closing = True
+
+    def release(self, place: Place) -> None:
+        if place.in_gateway:
+            self.taken -= 1
+        if place.closing:
+            self.closing -= 1
+        if place.host is not None:
+            self._by_host[place.host] -= 1
+        if place.client:
+            self._by_client[place.client] -= 1
+            if not self._by_client[place.client]:
+                del self._by_client[place.client]
+        place.in_gateway, place.client, place.host, place.closing = False, None, None, False

@@ -4,6 +4,7 @@ Waking a task costs more than relaying a keystroke, so a session's task wakes on
 """
 
 import select
+from collections.abc import Awaitable, Callable
 
 import trio
 
@@ -17,6 +18,10 @@ _TURN = 0.001
 
 
 class EpollPump:
+    """The pump on Linux. The network owns it."""
+
+    _nursery: trio.Nursery
+
     def __init__(self) -> None:
         self._epoll = select.epoll()
         self._legs: dict[int, Leg] = {}
@@ -32,7 +37,15 @@ class EpollPump:
             self._epoll.unregister(fd)
             del self._legs[fd]
 
-    async def run(self) -> None:
+    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
+        self._nursery.start_soon(task)
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await self._pump()
+
+    async def _pump(self) -> None:
         clock = trio.lowlevel.current_clock().current_time
         with self._epoll:
             while True:
@@ -42,7 +55,9 @@ class EpollPump:
                 self._serve(self._epoll.poll(0, _BATCH), now)
                 # An echo usually follows a keystroke at once. Waiting for it here saves a pass through trio.
                 while clock() < turn_ends_at and not trio.lowlevel.current_statistics().tasks_runnable:
-                    self._serve(self._epoll.poll(_TURN, _BATCH), clock())
+                    if not (events := self._epoll.poll(_TURN, _BATCH)):
+                        break
+                    self._serve(events, clock())
 
     def _serve(self, events: list[tuple[int, int]], now: float) -> None:
         for fd, ready in events:

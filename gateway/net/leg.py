@@ -1,29 +1,52 @@
-"""One of a session's two connections: its only reader and its only writer.
-
-Nothing here waits. A pump says when the socket is ready, and the leg calls its owner back.
-"""
+"""One of a session's two connections: its only reader and its only writer."""
 
 import errno
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from enum import Enum, auto
 from typing import Protocol
 
 import trio
 
 from gateway.net import sockets
+from gateway.net.send_queue import SendQueue
 from gateway.net.tls import Tls
-from gateway.protocol import telnet
+from gateway.net.watchdog import Watchdog
 
-# A peer that lets this many of the gateway's own bytes pile up unread is lost.
+# A peer that lets this many bytes of the gateway's Telnet replies pile up unread is lost.
 REPLY_LIMIT = 4096
+# While this much of the gateway's text is unread, more of it is dropped.
+TEXT_LIMIT = 4096
 _READ_SIZE = 65536
 READ, WRITE = 1, 4  # as in poll(2)
 
 
 class Pump(Protocol):
+    """Calls legs when their sockets are ready."""
+
     def watch(self, leg: "Leg", before: int) -> None:
         """From now on call `leg.read` and `leg.write` when the socket is ready, as `leg.interest` asks."""
+
+    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None: ...
+
+
+class Writing(Enum):
+    """What a leg does with the bytes that it is given.
+
+    QUEUEING <-> DIRECT; either <-> HELD; any of these -> CLOSING -> SHUT; any state -> FAILED.
+    """
+
+    QUEUEING = auto()  # they go behind the queue; with an empty queue, the state becomes DIRECT
+    DIRECT = auto()  # they go straight to the socket: the queue is empty, and the watchdog is watching
+    HELD = auto()  # they are queued, and nothing is written
+    CLOSING = auto()  # they are dropped; EOF follows what is queued
+    SHUT = auto()  # they are dropped; EOF has been sent
+    FAILED = auto()  # they are dropped; the connection is broken or closed, and the queue is empty
+
+
+_DIRECT = Writing.DIRECT  # every keystroke asks for this, and looking it up in the class is slow
+_ACCEPTING = (Writing.QUEUEING, Writing.DIRECT, Writing.HELD)
 
 
 def ignore(*_: object) -> None:
@@ -31,50 +54,70 @@ def ignore(*_: object) -> None:
 
 
 class Leg:
+    """A connection whose owner is called back: first a session, and during a logout the enforcer.
+
+    Nothing here waits. These always hold:
+
+    - Bytes leave in the order in which they were given.
+    - The pump knows `interest`, and the leg is read only while its owner wants input.
+    - Bytes put back by `unread` are delivered before any others.
+    - An exception from `on_data` never reaches the pump. It stops the reading, and waits in `fault`.
+    - `on_change` is called when the leg ends, fails or faults, and when its queue grows or drains.
+    """
+
     def __init__(
         self,
         sock: socket.socket,
         tls: Tls | None,
         pump: Pump,
-        nursery: trio.Nursery,
-        suspects: set["Leg"],
+        watchdog: Watchdog,
         *,
         keepalive: float,
         carries_urgent: bool,
     ) -> None:
         self.sock = sock
-        self.nursery = nursery
-        self.on_data: Callable[[bytes, float], None] = ignore
-        self.on_change: Callable[[], None] = ignore  # the leg has ended, or its queue has grown or drained
-        self.interest = 0
-        self.heard_at = 0.0
-        self.ended = False  # nothing more will be read
-        self.failed = False  # nothing more can be written
-        self.lost: str | None = None  # what broke the connection, if it did not just close
-        self.was_reset = False
-        self.fault: Exception | None = None  # what `on_data` raised
-        self.queue = bytearray()
         self._tls = tls
         self._stream = tls or sock
-        self._pump = pump
-        self._suspects = suspects
+        self._pump, self._watchdog = pump, watchdog
         self._keepalive = keepalive
         self._carries_urgent = carries_urgent and not tls
+        self._on_data: Callable[[bytes, float], None] = ignore
+        self._on_change: Callable[[], None] = ignore
+        self.interest = 0
+        # Reading
+        self.heard_at = 0.0
+        self.ended = False  # nothing more will be read
+        self.fault: Exception | None = None
         self._paused = True
-        self._direct = False  # `send` may write at once, as nothing is queued and the watchdog knows
-        self._held = self._closing = self._shut = self._replaying = False
         self._unread = b""
-        self._unfinished = b""  # the start of a command whose end is still queued
-        self._urgent_at: int | None = None
-        self._replies = 0
+        self._replaying = False  # a task delivers input that is waiting here, and not in the socket
+        # Writing
+        self.writing = Writing.QUEUEING
+        self.queue = SendQueue()
+        # What broke the connection, if it did not just close
+        self.lost: str | None = None
+        self.was_reset = False
 
     # Reading
 
     def attach(self, on_data: Callable[[bytes, float], None], on_change: Callable[[], None]) -> None:
-        """Give the leg a new owner, and start reading."""
-        self.on_data, self.on_change = on_data, on_change
-        self.fault, self._paused = None, False
+        """Give the leg new callbacks, and start reading."""
+        self._on_data, self._on_change = on_data, on_change
+        self._paused = False
         self._update()
+
+    def set_aside(self) -> None:
+        """Call no one until the next `attach`. Input waits for the next owner."""
+        self._on_data, self._on_change = self._keep, ignore
+        self.pause()
+
+    def _keep(self, data: bytes, now: float) -> None:
+        self.unread(data)
+
+    def take_fault(self) -> Exception | None:
+        """Return what `on_data` raised, once. Reading goes on after the next `attach`."""
+        fault, self.fault = self.fault, None
+        return fault
 
     def read(self, now: float) -> None:
         if self._unread:
@@ -83,19 +126,21 @@ class Leg:
             try:
                 data = self._stream.recv(_READ_SIZE)
             except BlockingIOError:
-                return None
+                return
             except OSError as error:
                 self.ended = True
-                return self._fail(error)
+                self._fail(error)
+                return
             if not data:
                 self.ended = True
-                return self._changed()
+                self._changed()
+                return
             if self._tls and self._tls.has_more:
                 self._update()
         self.heard_at = now
         try:
-            self.on_data(data, now)
-        except Exception as error:  # it must reach this session's task, and not the pump's
+            self._on_data(data, now)
+        except Exception as error:
             self.fault = error
             self._changed()
 
@@ -127,85 +172,97 @@ class Leg:
 
     # Writing
 
+    @property
+    def writable(self) -> bool:
+        return self.writing in _ACCEPTING
+
+    @property
+    def held(self) -> bool:
+        return self.writing is Writing.HELD
+
+    @property
+    def failed(self) -> bool:
+        return self.writing is Writing.FAILED
+
     def send(self, data: bytes) -> None:
-        if self._direct:
+        """Pass on the other peer's bytes. The owner bounds the queue, by pausing that peer."""
+        if self.writing is _DIRECT:
             try:
                 sent = self._stream.send(data)
             except BlockingIOError:
                 sent = 0
             except OSError as error:
-                return self._fail(error)
-            if sent == len(data):
-                return None
-            self._unfinished = telnet.unfinished_command(data[:sent])
-            data = data[sent:]
-        elif self.failed or self._closing:
-            return None
-        elif not self.queue and not self._held:
-            self._suspects.add(self)
-            self._direct = True
-            return self.send(data)
-        self._direct = False
-        self.queue += data
-        return self._changed()
+                self._fail(error)
+                return
+            if sent < len(data):
+                self.writing = Writing.QUEUEING
+                self.queue.add(data, sent=sent)
+                self._changed()
+        elif self.writing is Writing.QUEUEING and not self.queue:
+            self._watchdog.watch(self)
+            self.writing = _DIRECT
+            self.send(data)
+        elif self.writable:
+            self.queue.add(data)
+            self._changed()
 
     def reply(self, data: bytes) -> None:
-        """Send bytes of the gateway's own, which no back-pressure limits."""
+        """Send bytes of the gateway's own that cannot be dropped. A peer that lets them pile up is lost."""
         self.send(data)
-        self._replies = min(self._replies + len(data), len(self.queue))
-        if self._replies >= REPLY_LIMIT:
+        self.queue.count_own(replies=len(data))
+        if self.queue.replies >= REPLY_LIMIT:
             self.lose("it left the gateway's replies unread")
 
+    def offer(self, text: bytes) -> None:
+        """Send text of the gateway's own, unless the peer has left too much of that unread."""
+        if self.queue.text < TEXT_LIMIT:
+            self.send(text)
+            self.queue.count_own(text=len(text))
+
     def send_synch(self) -> None:
-        """Send IAC DM. The IAC is the urgent byte, as BSD's telnet has it; TCP keeps only the latest such."""
-        if self.failed or self._closing:
-            return
-        self._urgent_at = len(self.queue) if self._carries_urgent else None
-        self._direct = False
-        self.queue += bytes([telnet.IAC, telnet.DM])
-        self.write()
+        """Send IAC DM, as urgent data where the connection can carry that."""
+        if self.writable:
+            if self.writing is _DIRECT:
+                self.writing = Writing.QUEUEING
+            self.queue.add_synch(urgent=self._carries_urgent)
+            self.write()
 
     def write(self) -> None:
-        self._suspects.add(self)
+        """Write what is queued, as far as the socket takes it."""
+        self._watchdog.watch(self)
         try:
-            while self.queue and not self._held:
-                if self._urgent_at == 0:
-                    sent, self._urgent_at = self.sock.send(self.queue[:1], socket.MSG_OOB), None
-                elif self._urgent_at:
-                    sent = self.sock.send(self.queue[: self._urgent_at])
-                    self._urgent_at -= sent
-                else:
-                    sent = self._stream.send(self.queue)
-                done = self._unfinished + self.queue[:sent] if sent < len(self.queue) else b""
-                self._unfinished = telnet.unfinished_command(done)
-                del self.queue[:sent]
-            if self._closing and not self.queue and not self._shut:
+            if not self.held:
+                self.queue.write_to(self._stream)
+            if self.writing is Writing.CLOSING:
                 self._stream.shutdown(socket.SHUT_WR)
-                self._shut = True
+                self.writing = Writing.SHUT
         except BlockingIOError:
             pass
         except OSError as error:
-            return self._fail(error)
-        self._replies = min(self._replies, len(self.queue))
-        return self._changed()
+            self._fail(error)
+            return
+        self._changed()
 
-    def hold(self, held: bool = True) -> None:
-        """Queue everything instead of writing it, or stop doing so."""
-        self._held, self._direct = held, False
-        if not held and not self.failed:
+    def hold(self) -> None:
+        """Queue everything instead of writing it, until `release`."""
+        if self.writable:
+            self.writing = Writing.HELD
+            self._update()
+
+    def release(self) -> None:
+        if self.held:
+            self.writing = Writing.QUEUEING
             self.write()
 
-    def drop_queue(self) -> None:
-        committed = self._tls.committed if self._tls else 0
-        unfinished = telnet.unfinished_command(self._unfinished + self.queue[:committed])
-        self.queue[committed:] = telnet.instead_of(bytes(self.queue[committed:]), unfinished)
-        self._urgent_at, self._replies = None, 0
+    def drop_queue(self, *, framed: bool = True) -> None:
+        """Forget what is queued. A `framed` stream, which is Telnet, stays well framed."""
+        self.queue.drop(committed=self._tls.committed if self._tls else 0, framed=framed)
         self._update()
 
     def send_eof(self) -> None:
         """Half-close, once the queue has drained."""
-        if not self._closing and not self.failed:
-            self._closing, self._direct = True, False
+        if self.writable:
+            self.writing = Writing.CLOSING
             self.write()
 
     # The end
@@ -225,7 +282,8 @@ class Leg:
             self.lose("it acknowledged nothing within keepalive")
         elif self._paused and not self.ended:
             return True
-        self._direct = False
+        if self.writing is _DIRECT:
+            self.writing = Writing.QUEUEING  # so that the next `send` calls the watchdog back
         return False
 
     def lose(self, why: str) -> None:
@@ -236,36 +294,36 @@ class Leg:
         # EPIPE and ENOTCONN come after the peer's own orderly close, or after an error that was already seen.
         if error and error.errno not in (errno.EPIPE, errno.ENOTCONN) and not self.lost:
             self.lost, self.was_reset = sockets.explain(error), isinstance(error, ConnectionResetError)
-        self.failed, self._direct = True, False
+        self.writing = Writing.FAILED
         self.queue.clear()
         self._changed()
 
     def close(self) -> None:
         if self.sock.fileno() < 0:
             return
-        self.ended = self.failed = True
-        self.on_data = self.on_change = ignore
-        self._direct = False
+        self.ended, self.writing = True, Writing.FAILED
+        self._on_data = self._on_change = ignore
         self.queue.clear()
         self._update()
-        self._suspects.discard(self)
+        self._watchdog.forget(self)
         self.sock.close()
 
     def _changed(self) -> None:
         self._update()
-        self.on_change()
+        self._on_change()
 
     def _update(self) -> None:
+        """Tell the pump what to wait for."""
         interest = 0
         if not self._wants_input:
             if not self.ended:
-                self._suspects.add(self)
+                self._watchdog.watch(self)
         elif not self._has_input:
             interest = READ
         elif not self._replaying:
             self._replaying = True
-            self.nursery.start_soon(self._replay)
-        if not self.failed and not self._held and (self.queue or (self._closing and not self._shut)):
+            self._pump.start_soon(self._replay)
+        if self.writing is Writing.CLOSING or (self.writing is Writing.QUEUEING and self.queue):
             interest |= WRITE
         if interest != self.interest:
             before, self.interest = self.interest, interest

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import trio
 
-from gateway.config.settings import Address
+from gateway.config.address import Address
 from gateway.net import sockets
 
 _log = logging.getLogger(__name__)
@@ -37,13 +37,19 @@ class Spare:
 
 
 class Listener:
+    """One listening socket. `Listeners` owns them all."""
+
     def __init__(self, sock: socket.socket, spare: Spare) -> None:
         self.sock = sock
         self.address = sockets.address_of(sock.getsockname())
-        self.on_caller: Handler = lambda sock, _: sock.close()
-        self.on_overflow: Handler = self.on_caller  # must close the socket before it returns
+        self._on_caller: Handler = lambda sock, _: sock.close()
+        self._on_overflow: Handler = self._on_caller
         self._spare = spare
         self._scope = trio.CancelScope()
+
+    def hand_to(self, on_caller: Handler, on_overflow: Handler) -> None:
+        """`on_overflow` is for when descriptors have run out. It must close the socket before it returns."""
+        self._on_caller, self._on_overflow = on_caller, on_overflow
 
     async def run(self) -> None:
         with self._scope, suppress(trio.ClosedResourceError):
@@ -57,13 +63,13 @@ class Listener:
         for _ in range(most):
             try:
                 try:
-                    self._accept_one(self.on_caller)
+                    self._accept_one(self._on_caller)
                 except OSError as error:
                     if error.errno not in sockets.OUT_OF_RESOURCES:
                         raise
                     self._spare.give_up()
                     try:
-                        self._accept_one(self.on_overflow)
+                        self._accept_one(self._on_overflow)
                     finally:
                         self._spare.take()
             except BlockingIOError:

@@ -8,55 +8,34 @@ import trio
 
 from gateway.config.settings import Host
 from gateway.net import sockets
-from gateway.net.alarm import Alarm
 from gateway.net.epoll_pump import EpollPump
-from gateway.net.leg import Leg, ignore
+from gateway.net.leg import Leg
 from gateway.net.task_pump import TaskPump
 from gateway.net.tls import Tls
-
-_WATCHDOG_INTERVAL = 0.5
-# How long a peer that has all of its output gets to close its own side.
-_LINGER = 5.0
+from gateway.net.watchdog import Watchdog
 
 
 class Network:
+    """Makes legs, and runs the pump and the watchdog that they share. The gateway has one."""
+
     def __init__(self) -> None:
         use_epoll = hasattr(select, "epoll") and not os.environ.get("TELNET_GATEWAY_NO_EPOLL")
         self._pump = EpollPump() if use_epoll else TaskPump()
-        self._suspects: set[Leg] = set()  # legs that are paused, or were written to lately
+        self._watchdog = Watchdog()
 
-    async def run(self) -> None:
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._pump.run)
-            while True:
-                await trio.sleep(_WATCHDOG_INTERVAL)
-                for index, leg in enumerate(list(self._suspects)):
-                    if leg in self._suspects and not leg.check(slack=2 * _WATCHDOG_INTERVAL):
-                        self._suspects.discard(leg)
-                    if index % 256 == 255:
-                        await trio.lowlevel.checkpoint()
+            await nursery.start(self._pump.run)
+            task_status.started()
+            await self._watchdog.run()
 
-    def leg(
-        self,
-        sock: socket.socket,
-        tls: Tls | None,
-        host: Host,
-        nursery: trio.Nursery,
-        *,
-        proxied: bool = False,
-    ) -> Leg:
+    def leg(self, sock: socket.socket, tls: Tls | None, host: Host, *, proxied: bool = False) -> Leg:
         """Wrap a connection. It starts paused. A balancer in between would lose an urgent byte."""
         return Leg(
-            sock,
-            tls,
-            self._pump,
-            nursery,
-            self._suspects,
-            keepalive=host.keepalive,
-            carries_urgent=not proxied,
+            sock, tls, self._pump, self._watchdog, keepalive=host.keepalive, carries_urgent=not proxied
         )
 
-    async def dial(self, host: Host, nursery: trio.Nursery) -> Leg:
+    async def dial(self, host: Host) -> Leg:
         """Connect to a host, or raise OSError."""
         deadline = trio.current_time() + host.connect_timeout
         try:
@@ -71,19 +50,4 @@ class Network:
                 raise
         except trio.TooSlowError:
             raise TimeoutError("no answer within connect_timeout") from None
-        return self.leg(sock, tls, host, nursery)
-
-
-def begin_closing(leg: Leg, alarm: Alarm) -> None:
-    """Send EOF after what is queued, and throw away what still comes."""
-    leg.attach(ignore, alarm.ring)
-    leg.send_eof()
-
-
-async def linger(leg: Leg, alarm: Alarm, deadline: float) -> None:
-    """After `begin_closing`: closing with input unread would reset the peer, which loses its last output."""
-    while not leg.finished and trio.current_time() < deadline:
-        delivered = not leg.queue and not sockets.unacknowledged(leg.sock)
-        await alarm.wait_for(lambda: leg.finished, min(deadline, trio.current_time() + _LINGER))
-        if delivered:
-            return
+        return self.leg(sock, tls, host)

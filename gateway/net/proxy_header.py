@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv6Address
 
 import attrs
 
-from gateway.config.settings import Address
+from gateway.config.address import Address
 
 _V1 = b"PROXY "
 _V1_LONGEST = 107
@@ -17,11 +17,13 @@ _FAMILIES: dict[str, type[IPv4Address | IPv6Address]] = {"TCP4": IPv4Address, "T
 
 
 class BadHeader(Exception):
-    pass
+    """The bytes are no PROXY header."""
 
 
 @attrs.frozen
 class Header:
+    """What a load balancer says of a connection."""
+
     client: Address | None = None  # None: the balancer does not know, so its own address stands
     local: bool = False  # the balancer's health check
 

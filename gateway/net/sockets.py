@@ -14,7 +14,7 @@ from typing import Any
 
 import trio
 
-from gateway.config.settings import Address
+from gateway.config.address import Address
 
 OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
 _BACKLOG = 65535  # the kernel lowers it to somaxconn
@@ -27,7 +27,7 @@ _TCP_INFO = struct.Struct("=2xBB40xI4xII")
 
 
 class ListenError(Exception):
-    pass
+    """A port cannot be opened."""
 
 
 async def listen(address: Address, replacing: Sequence[socket.socket] = ()) -> socket.socket:

@@ -1,4 +1,6 @@
-"""The portable path, where epoll is missing: a task in the session's nursery for each wait."""
+"""The portable path, where epoll is missing: a task for each wait."""
+
+from collections.abc import Awaitable, Callable
 
 import trio
 
@@ -6,6 +8,10 @@ from gateway.net.leg import READ, WRITE, Leg
 
 
 class TaskPump:
+    """The pump elsewhere than on Linux. The network owns it."""
+
+    _nursery: trio.Nursery
+
     def __init__(self) -> None:
         self._waiting: set[tuple[Leg, int]] = set()
 
@@ -15,10 +21,15 @@ class TaskPump:
         for direction in (READ, WRITE):
             if leg.interest & direction and (leg, direction) not in self._waiting:
                 self._waiting.add((leg, direction))
-                leg.nursery.start_soon(self._serve, leg, direction)
+                self._nursery.start_soon(self._serve, leg, direction)
 
-    async def run(self) -> None:
-        await trio.sleep_forever()
+    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
+        self._nursery.start_soon(task)
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await trio.sleep_forever()
 
     async def _serve(self, leg: Leg, direction: int) -> None:
         wait = trio.lowlevel.wait_readable if direction == READ else trio.lowlevel.wait_writable

@@ -15,6 +15,8 @@ _RECORD = 16384
 
 
 class Tls:
+    """One TLS connection. After the handshake, its leg owns it."""
+
     def __init__(self, sock: socket.socket, context: ssl.SSLContext, host_name: str | None = None) -> None:
         """Act as the server, unless there is a host's name to verify."""
         self._sock = sock

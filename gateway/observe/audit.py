@@ -6,21 +6,33 @@ import time
 from collections.abc import Callable
 from functools import lru_cache
 from json.encoder import encode_basestring_ascii
+from operator import attrgetter
 from pathlib import Path
 
-from gateway.observe.events import Event, Kind
+import attrs
+
+from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 
 FORMAT_VERSION = 1
 _NAMES = {
     kind: kind.value
-    for kind in (Kind.CONNECT, Kind.REFUSE, Kind.WARNING, Kind.LOGOUT, Kind.CLOSE, Kind.ADMIN, Kind.RELOAD)
-} | {Kind.UNREACHABLE: "refuse"}
-_FIELDS = Event._fields[1:]
+    for kind in (
+        EventKind.CONNECT,
+        EventKind.REFUSE,
+        EventKind.WARNING,
+        EventKind.LOGOUT,
+        EventKind.CLOSE,
+        EventKind.ADMIN,
+        EventKind.RELOAD,
+    )
+} | {EventKind.UNREACHABLE: "refuse"}
+_FIELDS = [field.name for field in attrs.fields(Event) if field.name != "kind"]
+_values_of = attrgetter(*_FIELDS)
 
 
 class AuditError(Exception):
-    pass
+    """The audit log cannot be opened."""
 
 
 def rfc3339(moment: float) -> str:
@@ -60,18 +72,26 @@ def _ends_mid_line(path: Path) -> bool:
 
 
 class Audit:
+    """Writes the events that auditors need. The observer owns it."""
+
     def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
-        self.writer = LineWriter(open_audit(path), on_error)
+        self._writer = LineWriter(open_audit(path), on_error)
         if path and _ends_mid_line(path):  # a crash or a full disk tore it; the next line must stand alone
-            self.writer.write(b"\n")
+            self._writer.write(b"\n")
+
+    def switch(self, fd: int) -> None:
+        self._writer.switch(fd)
+
+    def close(self) -> None:
+        self._writer.close()
 
     def record(self, event: Event) -> None:
         if name := _NAMES.get(event.kind):
             # Joined by hand, since a dictionary and json.dumps cost a tenth of a short session.
             fields = [
                 f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else value}'
-                for field, value in zip(_FIELDS, event[1:], strict=True)
+                for field, value in zip(_FIELDS, _values_of(event), strict=True)
                 if value is not None
             ]
             head = f'{{"v": {FORMAT_VERSION}, "time": "{rfc3339(time.time())}", "event": "{name}"'
-            self.writer.write((head + "".join(fields) + "}\n").encode())
+            self._writer.write((head + "".join(fields) + "}\n").encode())

@@ -1,10 +1,13 @@
 """What happens in the gateway, as its observers hear of it. No event holds what a user typed or saw."""
 
 from enum import StrEnum, auto
-from typing import NamedTuple
+
+import attrs
 
 
-class Kind(StrEnum):
+class EventKind(StrEnum):
+    """What happened."""
+
     CONNECT = auto()
     REFUSE = auto()
     UNREACHABLE = auto()
@@ -21,8 +24,11 @@ class Kind(StrEnum):
     RELOAD = auto()
 
 
-class Event(NamedTuple):
-    kind: Kind
+@attrs.define
+class Event:
+    """One thing that happened. Each kind fills in the fields that apply."""
+
+    kind: EventKind
     session: str | None = None
     host: str | None = None
     client: str | None = None

@@ -7,8 +7,8 @@ from http import HTTPStatus
 
 import h11
 import trio
-from prometheus_client import CollectorRegistry
-from prometheus_client.exposition import choose_encoder
+
+from gateway.observe.metrics import Metrics
 
 _REQUEST_TIME, _RESPONSE_TIME = 5.0, 30.0
 _LONGEST_REQUEST = 16384
@@ -18,11 +18,10 @@ _TEXT = "text/plain; charset=utf-8"
 
 
 class Endpoint:
-    def __init__(self, snapshot: Callable[[], CollectorRegistry], is_ready: Callable[[], bool]) -> None:
-        self._snapshot = snapshot
+    def __init__(self, metrics: Metrics, is_ready: Callable[[], bool]) -> None:
+        self._metrics = metrics
         self._is_ready = is_ready
         self._connections: dict[trio.CancelScope, None] = {}
-        self._rendering = trio.Lock()
 
     async def serve(self, sock: socket.socket) -> None:
         with sock, trio.move_on_after(_REQUEST_TIME) as scope, suppress(OSError, trio.BrokenResourceError):
@@ -69,16 +68,9 @@ class Endpoint:
         if request.method not in (b"GET", b"HEAD"):
             return HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"use GET\n"
         if path == b"/metrics":
-            encode, kind = _encoder(dict(request.headers).get(b"accept", b"").decode("latin-1"))
-            async with self._rendering:
-                return HTTPStatus.OK, kind, await trio.to_thread.run_sync(encode, self._snapshot())
+            accept = dict(request.headers).get(b"accept", b"").decode("latin-1")
+            body, kind = await self._metrics.exposition(accept)
+            return HTTPStatus.OK, kind, body
         if path == b"/readyz" and not self._is_ready():
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"draining\n"
         return HTTPStatus.OK, _TEXT, b"ok\n"
-
-
-def _encoder(accept: str) -> tuple[Callable[[CollectorRegistry], bytes], str]:
-    try:
-        return choose_encoder(accept)
-    except (ValueError, TypeError):  # it compares version numbers without checking that they are numbers
-        return choose_encoder("")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gateway.observe.audit import rfc3339
-from gateway.observe.events import Event, Kind
+from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 from gateway.protocol.words import Outcome, printable
 
@@ -20,14 +20,14 @@ ALWAYS = {"always": True}
 
 _log = logging.getLogger("gateway")
 _SENTENCES = {
-    Kind.CONNECT: (logging.DEBUG, "connected"),
-    Kind.REFUSE: (logging.INFO, "refused"),
-    Kind.UNREACHABLE: (logging.WARNING, "cannot reach the host"),
-    Kind.WARNING: (logging.DEBUG, "warned"),
-    Kind.ANOMALY: (logging.DEBUG, "odd Telnet"),
-    Kind.ATTEMPT: (logging.DEBUG, "logout attempt"),
-    Kind.LOGOUT: (logging.INFO, "logout"),
-    Kind.CLOSE: (logging.DEBUG, "closed"),
+    EventKind.CONNECT: (logging.DEBUG, "connected"),
+    EventKind.REFUSE: (logging.INFO, "refused"),
+    EventKind.UNREACHABLE: (logging.WARNING, "cannot reach the host"),
+    EventKind.WARNING: (logging.DEBUG, "warned"),
+    EventKind.ANOMALY: (logging.DEBUG, "odd Telnet"),
+    EventKind.ATTEMPT: (logging.DEBUG, "logout attempt"),
+    EventKind.LOGOUT: (logging.INFO, "logout"),
+    EventKind.CLOSE: (logging.DEBUG, "closed"),
 }
 
 
@@ -35,7 +35,7 @@ def log_event(event: Event) -> None:
     if event.kind not in _SENTENCES:
         return
     level, sentence = _SENTENCES[event.kind]
-    if event.kind is Kind.LOGOUT and event.outcome != Outcome.CONFIRMED:
+    if event.kind is EventKind.LOGOUT and event.outcome != Outcome.CONFIRMED:
         level = logging.WARNING
     if _log.isEnabledFor(level):
         who = f"session {event.session} from {event.client}" if event.session else f"caller {event.client}"

@@ -7,19 +7,21 @@ event, and every label set is there at zero from the start.
 import platform
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import accumulate, product
 from math import inf
-from typing import NamedTuple
 
 import attrs
+import trio
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from gateway import __version__
-from gateway.observe.events import Event, Kind
+from gateway.config.settings import Host
+from gateway.observe.events import Event, EventKind
 from gateway.protocol.words import (
     Anomaly,
     CloseReason,
@@ -27,47 +29,51 @@ from gateway.protocol.words import (
     Outcome,
     Reason,
     Refusal,
-    Reply,
     WarningReason,
+    WarningReply,
 )
 
 _PREFIX = "telnet_gateway_"
 
 
-class _Count(NamedTuple):
+@attrs.frozen
+class _Count:
     name: str
     help: str
-    labels: Mapping[str, Iterable[str]] = {}
+    labels: Mapping[str, Iterable[str]] = attrs.Factory(dict)
 
 
-class _Histogram(NamedTuple):
+@attrs.frozen
+class _Histogram:
     name: str
     help: str
     bounds: tuple[float, ...]
 
 
 _COUNTS = {
-    Kind.CONNECT: _Count("sessions", "Sessions that reached the host."),
-    Kind.CLOSE: _Count("sessions_closed", "Sessions that ended.", {"reason": CloseReason}),
-    Kind.LOGOUT: _Count("logouts", "Finished logouts.", {"reason": Reason, "outcome": Outcome}),
-    Kind.ATTEMPT: _Count(
+    EventKind.CONNECT: _Count("sessions", "Sessions that reached the host."),
+    EventKind.CLOSE: _Count("sessions_closed", "Sessions that ended.", {"reason": CloseReason}),
+    EventKind.LOGOUT: _Count("logouts", "Finished logouts.", {"reason": Reason, "outcome": Outcome}),
+    EventKind.ATTEMPT: _Count(
         "logout_attempts", "Logout methods that ran.", {"method": Method, "outcome": Outcome}
     ),
-    Kind.REQUEST_REFUSED: _Count("logout_refusals", "Logout requests answered with WONT."),
-    Kind.WARNING: _Count("warnings", "Warnings of a coming logout.", {"reason": WarningReason}),
-    Kind.WARNING_REPLY: _Count("warning_replies", "Clients' answers to warnings.", {"reply": Reply}),
-    Kind.WARNING_LIFTED: _Count("warnings_lifted", "Idle warnings that activity lifted."),
-    Kind.UNREACHABLE: _Count("connect_errors", "Callers for whom the host could not be reached."),
-    Kind.REFUSE: _Count("connections_refused", "Callers that were not let in.", {"reason": Refusal}),
-    Kind.ANOMALY: _Count("protocol_anomalies", "Malformed or forbidden Telnet.", {"kind": Anomaly}),
+    EventKind.REQUEST_REFUSED: _Count("logout_refusals", "Logout requests answered with WONT."),
+    EventKind.WARNING: _Count("warnings", "Warnings of a coming logout.", {"reason": WarningReason}),
+    EventKind.WARNING_REPLY: _Count(
+        "warning_replies", "Clients' answers to warnings.", {"reply": WarningReply}
+    ),
+    EventKind.WARNING_LIFTED: _Count("warnings_lifted", "Idle warnings that activity lifted."),
+    EventKind.UNREACHABLE: _Count("connect_errors", "Callers for whom the host could not be reached."),
+    EventKind.REFUSE: _Count("connections_refused", "Callers that were not let in.", {"reason": Refusal}),
+    EventKind.ANOMALY: _Count("protocol_anomalies", "Malformed or forbidden Telnet.", {"kind": Anomaly}),
 }
 _HISTOGRAMS = {
-    Kind.CLOSE: _Histogram(
+    EventKind.CLOSE: _Histogram(
         "session_duration_seconds",
         "How long sessions lasted.",
         (1, 10, 60, 300, 900, 3600, 14400, 86400, inf),
     ),
-    Kind.LOGOUT: _Histogram(
+    EventKind.LOGOUT: _Histogram(
         "logout_duration_seconds", "How long logouts took.", (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, inf)
     ),
 }
@@ -76,19 +82,12 @@ _HISTOGRAMS = {
 @attrs.define
 class HostCounts:
     events: Counter[tuple[str, ...]] = attrs.Factory(Counter)  # by kind, and by kind and labels
-    buckets: Counter[tuple[Kind, int]] = attrs.Factory(Counter)
-    seconds: defaultdict[Kind, float] = attrs.Factory(lambda: defaultdict(float))
+    buckets: Counter[tuple[EventKind, int]] = attrs.Factory(Counter)
+    seconds: defaultdict[EventKind, float] = attrs.Factory(lambda: defaultdict(float))
     sessions_active: int = 0
     logouts_pending: int = 0
     to_host: int = 0
     to_client: int = 0
-
-
-class HostState(NamedTuple):
-    """What is true of a host at a scrape, whatever events led there."""
-
-    quarantined: bool = False
-    certificate_expires: float = 0
 
 
 class Metrics:
@@ -97,22 +96,50 @@ class Metrics:
         self.internal_errors = self.audit_errors = self.journal_errors = 0
         self.reload_succeeded = True
         self.session_limit = 0
+        self._configured: Mapping[str, Host] = {}
+        self._quarantined_lines: Callable[[], Collection[str]] = tuple
+        self._rendering = trio.Lock()
+
+    def configure(self, hosts: Mapping[str, Host], quarantined_lines: Callable[[], Collection[str]]) -> None:
+        self._configured, self._quarantined_lines = hosts, quarantined_lines
+
+    def set_session_limit(self, limit: int) -> None:
+        self.session_limit = limit
+
+    def counts_of(self, host: str) -> HostCounts:
+        return self.hosts[host]
+
+    async def exposition(self, accept: str = "") -> tuple[bytes, str]:
+        """Return every series in the format that `accept` asks for, and that format's content type."""
+        try:
+            encode, content_type = choose_encoder(accept)
+        except (ValueError, TypeError):  # it compares version numbers without checking that they are numbers
+            encode, content_type = choose_encoder("")
+        async with self._rendering:
+            return await trio.to_thread.run_sync(encode, self._snapshot()), content_type
 
     def record(self, event: Event) -> None:
-        if event.host is None or event.kind is Kind.ADMIN:
+        if event.kind is EventKind.RELOAD:
+            self.reload_succeeded = event.outcome == "ok"
+        if event.host is None or event.kind is EventKind.ADMIN:
             return
         counts, kind = self.hosts[event.host], event.kind
         if count := _COUNTS.get(kind):
-            first = event.method if kind is Kind.ATTEMPT else event.reason
+            first = event.method if kind is EventKind.ATTEMPT else event.reason
             counts.events[(kind, first or "", event.outcome or "")[: 1 + len(count.labels)]] += 1
         if kind in _HISTOGRAMS and event.seconds is not None:
             counts.buckets[kind, bisect_left(_HISTOGRAMS[kind].bounds, event.seconds)] += 1
             counts.seconds[kind] += event.seconds
-        counts.sessions_active += (kind is Kind.CONNECT) - (kind is Kind.CLOSE)
-        counts.logouts_pending += (kind is Kind.LOGOUT_BEGAN) - (kind is Kind.LOGOUT)
+        counts.sessions_active += (kind is EventKind.CONNECT) - (kind is EventKind.CLOSE)
+        counts.logouts_pending += (kind is EventKind.LOGOUT_BEGAN) - (kind is EventKind.LOGOUT)
 
-    def snapshot(self, configured: Mapping[str, HostState]) -> CollectorRegistry:
+    def _snapshot(self) -> CollectorRegistry:
         """Copy the counts, so that a thread can render them. A removed host stays while it has sessions."""
+        quarantined = self._quarantined_lines()
+        configured = {
+            name: (int(name in quarantined), host.tls.expires if host.tls else 0)
+            for name, host in self._configured.items()
+        }
         busy = [
             name for name, counts in self.hosts.items() if counts.sessions_active or counts.logouts_pending
         ]
@@ -135,7 +162,7 @@ class Metrics:
 class _Snapshot(Collector):
     metrics: Metrics
     hosts: Mapping[str, HostCounts]
-    states: Mapping[str, HostState]
+    states: Mapping[str, tuple[int, float]]
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_gateway()
@@ -172,7 +199,7 @@ class _Snapshot(Collector):
             )
         ]
         for host, counts in self.hosts.items():
-            values = (counts.sessions_active, counts.logouts_pending, *self.states.get(host, HostState()))
+            values = (counts.sessions_active, counts.logouts_pending, *self.states.get(host, (0, 0)))
             for gauge, value in zip(gauges, values, strict=True):
                 gauge.add_metric([host], value)
         return iter(gauges)

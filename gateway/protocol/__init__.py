@@ -1,1 +1,1 @@
-"""Decisions, without I/O or a clock: bytes and the time go in, actions come out."""
+"""Decisions, without I/O or a clock: bytes and the time go in, commands and events come out."""

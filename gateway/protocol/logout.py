@@ -15,9 +15,16 @@ from typing import Literal
 
 import attrs
 
-from gateway.protocol.actions import Action, LogOut, Notice, TellClient, Warned
+from gateway.protocol.commands import LogOut, TellClient
+from gateway.protocol.events import (
+    DeadlineMoved,
+    Output,
+    RequestRefused,
+    Warned,
+    WarningLifted,
+)
 from gateway.protocol.telnet import WILL_LOGOUT, WONT_LOGOUT
-from gateway.protocol.words import Reason, Reply, WarningReason
+from gateway.protocol.words import Reason, WarningReason, WarningReply
 
 DEFAULT_WARNING = 60.0
 # A DO and a close this soon after it are the RFC's impatient user, whatever else the DO might have meant.
@@ -43,6 +50,8 @@ class Idle:
 
 
 class LogoutOption:
+    """One session's LOGOUT option and its clocks. Its conversation owns it."""
+
     def __init__(self, idle: Idle, max_duration: float, accept_requests: bool, now: float) -> None:
         self._idle = idle
         self._accept_requests = accept_requests
@@ -55,8 +64,8 @@ class LogoutOption:
         self._warn_of_end_at = self.ends_at - (idle.lead(max_duration) or Idle().lead(max_duration))
         self.active_at = now
         self.busy_until = -inf  # the end of a file transfer, which may lie ahead
-        # While this is true, activity changes nothing but `active_at`, which callers may set themselves.
-        self.calm = True
+        # While this is true, activity only moves the clock, and `touch` will do in place of `activity`.
+        self.nothing_to_lift = True
 
     @property
     def warned(self) -> bool:
@@ -80,47 +89,53 @@ class LogoutOption:
             self.ends_at if self._warned_of_end else self._warn_of_end_at,
         )
 
-    def tick(self, now: float) -> list[Action]:
+    def tick(self, now: float) -> list[Output]:
         if now >= self.ends_at:
             return [LogOut(Reason.MAX_DURATION)]
         if now >= self.idle_ends_at and self._idle.action == "logout":
             return [LogOut(Reason.IDLE)]
-        actions: list[Action] = []
+        out: list[Output] = []
         if now >= self._warn_idle_at:
             self._warned_idle = True
-            actions += self._warn(WarningReason.IDLE)
+            out += self._warn(WarningReason.IDLE)
         if now >= self._warn_of_end_at and not self._warned_of_end:
             self._warned_of_end = True
-            actions += self._warn(WarningReason.MAX_DURATION)
-        return actions
+            out += self._warn(WarningReason.MAX_DURATION)
+        return out
 
-    def _warn(self, reason: WarningReason) -> list[Action]:
-        self.calm = False
+    def _warn(self, reason: WarningReason) -> list[Output]:
+        self.nothing_to_lift = False
         if self._unanswered or self._permitted:
             return [Warned(reason)]
         self._unanswered = True
         return [TellClient(WILL_LOGOUT), Warned(reason)]
 
-    def activity(self, now: float) -> list[Action]:
+    def touch(self, now: float) -> None:
         self.active_at = now
-        self._deferrals, self._do_at, self.calm = 0, -inf, True
+
+    def stay_busy(self, until: float) -> None:
+        self.busy_until = until
+
+    def activity(self, now: float) -> list[Output]:
+        self.active_at = now
+        self._deferrals, self._do_at, self.nothing_to_lift = 0, -inf, True
         if not self._warned_idle:
             return []
         self._warned_idle = False
-        lifted: list[Action] = [Notice.WARNING_LIFTED, Notice.DEADLINE_MOVED]
+        lifted: list[Output] = [WarningLifted(), DeadlineMoved()]
         return lifted if self._warned_of_end else lifted + self._withdraw()
 
-    def receive_do(self, now: float) -> list[Action]:
+    def receive_do(self, now: float) -> list[Output]:
         if not self._unanswered:
             if self._accept_requests:
                 return [TellClient(WILL_LOGOUT), LogOut(Reason.REQUESTED)]
             self._permitted = False
-            return [TellClient(WONT_LOGOUT), Notice.REQUEST_REFUSED]
+            return [TellClient(WONT_LOGOUT), RequestRefused()]
         self._unanswered, self._permitted = False, True
-        self._do_at, self.calm = now, False
-        return [Reply.DO] if self.warned else [Reply.DO, *self._withdraw()]
+        self._do_at, self.nothing_to_lift = now, False
+        return [WarningReply.DO] if self.warned else [WarningReply.DO, *self._withdraw()]
 
-    def receive_dont(self, now: float) -> list[Action]:
+    def receive_dont(self, now: float) -> list[Output]:
         self._do_at = -inf
         if not self._unanswered:
             return self._withdraw()
@@ -128,10 +143,10 @@ class LogoutOption:
         if self._warned_idle and self._deferrals < self._idle.deferrals:
             self._deferrals += 1
             self._deferred_at, self._warned_idle = now, False
-            return [Reply.DONT, Notice.DEADLINE_MOVED]
-        return [Reply.DONT]
+            return [WarningReply.DONT, DeadlineMoved()]
+        return [WarningReply.DONT]
 
-    def _withdraw(self) -> list[Action]:
+    def _withdraw(self) -> list[Output]:
         # RFC 1143: only turning off an agreed option is said aloud, or two peers could refuse forever.
         permitted, self._permitted = self._permitted, False
         return [TellClient(WONT_LOGOUT)] if permitted else []

@@ -5,7 +5,7 @@ from math import inf
 from gateway.protocol.words import spell_duration
 
 # How long text waits for the host to finish a UTF-8 character or an escape sequence.
-SEQUENCE_WAIT = 1.0
+_SEQUENCE_WAIT = 1.0
 _MOST_LINES = 8
 
 
@@ -15,8 +15,8 @@ def encode_line(text: str) -> bytes:
     return b"\r\n" + b"".join(line + b"\r\n" for line in lines)
 
 
-class Lines:
-    """Text for the client. Only the newest lines are kept."""
+class Outbox:
+    """Text for the client, which its conversation owns. Only the newest lines are kept."""
 
     __slots__ = ("patience_ends_at", "retry_at", "waiting")
 
@@ -31,6 +31,14 @@ class Lines:
         self.waiting = [line for line in self.waiting if line[0] != text]
         if not self.waiting:
             self.patience_ends_at = self.retry_at = inf
+
+    def be_patient(self, now: float) -> float:
+        """Return how long the text waits for the host to finish a sequence."""
+        self.patience_ends_at = min(self.patience_ends_at, now + _SEQUENCE_WAIT)
+        return self.patience_ends_at
+
+    def postpone(self, until: float) -> None:
+        self.retry_at = until
 
     def take(self, now: float) -> bytes:
         """Return every line. `{remaining}` is filled in only now, so that it is true after any wait."""

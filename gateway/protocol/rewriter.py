@@ -21,7 +21,9 @@ _LOWEST_COMMAND = 236
 _RUN = re.compile(rb"[^\xff]*(?:\xff\xff[^\xff]*)*")
 
 
-class Kind(Enum):
+class PieceKind(Enum):
+    """What a piece of the stream is."""
+
     DATA = auto()  # a run of data, its 255s still doubled
     COMMAND = auto()  # IAC and one byte
     NEGOTIATION = auto()  # IAC, a verb and an option
@@ -31,19 +33,20 @@ class Kind(Enum):
     CLOSED = auto()  # a notice, not output: a subnegotiation's IAC SE has just crossed
 
 
-Piece = tuple[Kind, bytes] | Anomaly
+Piece = tuple[PieceKind, bytes] | Anomaly
 
 
 class Rewriter:
-    __slots__ = ("_held", "_hidden", "_hiding", "_opening", "at_rest", "in_subnegotiation")
+    """Frames what one peer sends. A conversation owns one for each."""
+
+    __slots__ = ("_held", "_hidden", "_hiding", "_in_subnegotiation", "_opening", "at_rest")
 
     def __init__(self, hidden: frozenset[int]) -> None:
         self._hidden = hidden
         self._held = b""
         self._hiding = False
         self._opening = b""  # a subnegotiation's option, until its first byte is seen
-        # The other side is inside a subnegotiation, so nothing of the gateway's may enter.
-        self.in_subnegotiation = False
+        self._in_subnegotiation = False
         # A chunk without IAC would be one DATA piece: callers may skip `feed` for it.
         self.at_rest = True
 
@@ -67,40 +70,40 @@ class Rewriter:
                 self._held, at = command, len(chunk)
                 break
             at = run.end() + self._command(command[:length], pieces)
-        self.at_rest = not (self._held or self._hiding or self.in_subnegotiation)
+        self.at_rest = not (self._held or self._hiding or self._in_subnegotiation)
         return pieces, chunk[at:]
 
     def _run(self, run: bytes, pieces: list[Piece]) -> None:
-        if self.in_subnegotiation:
+        if self._in_subnegotiation:
             if self._opening:
-                pieces.append((Kind.OPENING, self._opening + run[:1]))
+                pieces.append((PieceKind.OPENING, self._opening + run[:1]))
                 self._opening = b""
-            pieces.append((Kind.SUBNEGOTIATION, run))
+            pieces.append((PieceKind.SUBNEGOTIATION, run))
         elif not self._hiding:
-            pieces.append((Kind.DATA, run))
+            pieces.append((PieceKind.DATA, run))
 
     def _command(self, command: bytes, pieces: list[Piece]) -> int:
         """Handle one whole command, and return how many of its bytes that used."""
         code = command[1]
         hidden = len(command) == 3 and command[2] in self._hidden
-        crossing, inside = self.in_subnegotiation, self.in_subnegotiation or self._hiding
-        self.in_subnegotiation = self._hiding = False
+        crossing, inside = self._in_subnegotiation, self._in_subnegotiation or self._hiding
+        self._in_subnegotiation = self._hiding = False
         self._opening = b""
 
         if inside and code != SE:
             pieces.append(Anomaly.UNTERMINATED_SUBNEGOTIATION)
         if crossing and (code == SE or hidden):
             # A hidden command cannot end the subnegotiation for the other side, so IAC SE does.
-            pieces += (Kind.SUBNEGOTIATION, END_SUBNEGOTIATION), (Kind.CLOSED, b"")
+            pieces += (PieceKind.SUBNEGOTIATION, END_SUBNEGOTIATION), (PieceKind.CLOSED, b"")
 
         if code == SB:
             return self._open(command, hidden, pieces)
         if code > SB:
-            pieces.append((Kind.HIDDEN if hidden else Kind.NEGOTIATION, command))
+            pieces.append((PieceKind.HIDDEN if hidden else PieceKind.NEGOTIATION, command))
         elif code != SE or not inside:
             if code == SE or code < _LOWEST_COMMAND:
                 pieces.append(Anomaly.STRAY_SE if code == SE else Anomaly.UNKNOWN_COMMAND)
-            pieces.append((Kind.COMMAND, command))
+            pieces.append((PieceKind.COMMAND, command))
         return len(command)
 
     def _open(self, command: bytes, hidden: bool, pieces: list[Piece]) -> int:
@@ -111,7 +114,7 @@ class Rewriter:
         if command[2] == IAC:
             # BSD's telnetd reads an IAC in the option's place as it does anywhere in a subnegotiation.
             command = command[:2]
-        self.in_subnegotiation = True
+        self._in_subnegotiation = True
         self._opening = command[2:]
-        pieces.append((Kind.SUBNEGOTIATION, command))
+        pieces.append((PieceKind.SUBNEGOTIATION, command))
         return len(command)

@@ -44,4 +44,4 @@ def instead_of(unsent: bytes, unfinished: bytes) -> bytes:
         kept += 1
     dropped = unsent[kept:].replace(b"\xff\xff", b"")
     inside_subnegotiation = END_SUBNEGOTIATION in dropped.partition(bytes([IAC, SB]))[0]
-    return unsent[:kept] + END_SUBNEGOTIATION * inside_subnegotiation
+    return unsent[:kept] + (END_SUBNEGOTIATION if inside_subnegotiation else b"")

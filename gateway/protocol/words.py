@@ -16,24 +16,30 @@ class Reason(StrEnum):
 
 
 class Method(StrEnum):
+    """A way to end a job."""
+
     COMMAND = auto()
     SCRIPT = auto()
     NATIVE = auto()
 
 
 class Outcome(StrEnum):
+    """What is known of a job after its logout."""
+
     CONFIRMED = auto()
     UNCONFIRMED = auto()
     FAILED = auto()
 
 
 class WarningReason(StrEnum):
+    """Which logout a warning announces."""
+
     IDLE = auto()
     MAX_DURATION = auto()
     HOST = auto()
 
 
-class Reply(StrEnum):
+class WarningReply(StrEnum):
     """A client's answer to a warning."""
 
     DO = auto()
@@ -41,6 +47,8 @@ class Reply(StrEnum):
 
 
 class CloseReason(StrEnum):
+    """How a session ended."""
+
     LOGOUT = auto()
     DETACH = auto()
     HOST_CLOSED = auto()

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from gateway.config import profiles
 from gateway.config.describe import describe
+from gateway.config.errors import ConfigError
 from gateway.config.hosts import HostReader
 from gateway.config.reader import read_config
-from gateway.config.settings import ConfigError
 from gateway.config.tables import Faults
 
 

@@ -4,8 +4,8 @@ import attrs
 import pytest
 
 from gateway.config.describe import describe
+from gateway.config.errors import ConfigError
 from gateway.config.reader import load
-from gateway.config.settings import ConfigError
 from gateway.config.source import find_state_dir
 
 HOST = '[hosts.vax]\nlisten = "127.0.0.1:2323"\nconnect = "vax.example:23"\n'

@@ -6,8 +6,8 @@ from pathlib import Path
 from gateway.admin.messages import BadRequest, parse_request
 from gateway.config import source
 from gateway.config.describe import describe
+from gateway.config.errors import ConfigError
 from gateway.config.reader import read_config
-from gateway.config.settings import ConfigError
 from gateway.net.proxy_header import BadHeader, parse
 from tests.support.model import model
 from tests.support.tools import ROOT

@@ -2,7 +2,10 @@
 
 import pytest
 
-from gateway.protocol.actions import Notice, Warned
+from gateway.protocol.events import (
+    Warned,
+    WarningLifted,
+)
 from tests.support.peers import DO, DONT, WILL, WONT
 from tests.support.transcript import Transcript, bytewise
 
@@ -18,7 +21,7 @@ def warned(**settings):
 
 
 def on_close(t):
-    return t.conversation.logout.reason_on_close(t.now)
+    return t.conversation.agreed_logout(t.now)
 
 
 def test_rfc_case_1_a_request():
@@ -33,7 +36,7 @@ def test_rfc_case_2_the_user_answers_dont_and_works_on():
     assert t.client(DONT) == {}
     assert t.client(b"x") == {"host": b"x"}
     assert t.at(1679) == {}
-    assert Notice.WARNING_LIFTED in t.events and not t.logout
+    assert WarningLifted() in t.events and not t.logout
     assert t.at(1680) == {"client": WARNING}
 
 
@@ -128,7 +131,7 @@ def test_nothing_lifts_the_max_duration_warning():
     assert t.client(DO, b"x") == {"host": b"x"}
     assert on_close(t) == "max_duration"
     t.at(4000)
-    assert t.logout == ("max_duration", 3600) and Notice.WARNING_LIFTED not in t.events
+    assert t.logout == ("max_duration", 3600) and WarningLifted() not in t.events
 
 
 REPORTS = [b"\x1b[4;1R", b"\x1b[?1;2c", b"\x1b[>0;276;0c", b"\x1b[0n", b"\x1b]11;rgb:00/00/00\x1b\\"]

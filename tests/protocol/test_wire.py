@@ -7,7 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.protocol import telnet
-from gateway.protocol.actions import Notice, Unread, Warned
+from gateway.protocol.commands import Unread
+from gateway.protocol.events import (
+    EncryptionStarted,
+    Warned,
+)
 from gateway.protocol.words import Anomaly
 from tests.support.model import model
 from tests.support.peers import DO, DONT, WILL, WONT
@@ -123,10 +127,10 @@ def test_encryption(offer, start):
     assert t.client(h(offer + "fffa260001fff0")) == {"host": h(offer + "fffa260001fff0")}
     assert not t.events
     t.client(*bytewise(h(start)))
-    assert Notice.ENCRYPTION_STARTED in t.events
+    assert EncryptionStarted() in t.events
     t = Transcript(refuse_encryption=True)
     assert t.client(h(offer + start + "fff0")) == {"client": h(offer.replace("fb", "fe"))}
-    assert Notice.ENCRYPTION_STARTED not in t.events
+    assert EncryptionStarted() not in t.events
 
 
 def test_replies_wait_for_the_end_of_a_subnegotiation():
@@ -147,6 +151,16 @@ def test_a_logout_closes_what_either_peer_left_open():
     t = Transcript()
     t.client(h("fffa1800"))
     assert t.conversation.take_over()[1].opening == h("fff0")
+
+
+@pytest.mark.parametrize(
+    ("chunk", "crosses", "opening"),
+    [("61 fffd12 fffa1800", "61", ""), ("61 fffa2603 00 fff0", "61 fffa26", "fff0")],
+)
+def test_only_what_has_crossed_is_closed_for_a_logout(chunk, crosses, opening):
+    t = Transcript()
+    assert t.client(h(chunk))["host"] == h(crosses)
+    assert t.conversation.take_over()[1].opening == h(opening)
 
 
 @pytest.mark.parametrize(

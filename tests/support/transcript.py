@@ -2,8 +2,12 @@
 
 from math import inf
 
-from gateway.protocol.actions import LogOut, Notice, TellClient, TellHost, Unread
+from gateway.dialogue.watch import Watch
+from gateway.protocol.commands import LogOut, PassSynch, ShowText, TellClient, TellHost, Unread
 from gateway.protocol.conversation import Conversation
+from gateway.protocol.events import (
+    DeadlineMoved,
+)
 from gateway.protocol.logout import Idle
 
 
@@ -12,6 +16,7 @@ class Transcript:
         self.now = 0.0
         self.conversation = Conversation(
             Idle(**idle),
+            Watch(),
             max_duration=max_duration,
             accept_requests=accept,
             refuse_encryption=refuse_encryption,
@@ -54,9 +59,9 @@ class Transcript:
             match action:
                 case bytes():
                     self._out[other] += action
-                case Notice.SYNCH:
+                case PassSynch():
                     self._out[other] += b"\xff\xf2"
-                case TellClient(data):
+                case TellClient(data) | ShowText(data):
                     self._out["client"] += data
                 case TellHost(data):
                     self._out["host"] += data
@@ -64,7 +69,7 @@ class Transcript:
                     rest = data
                 case LogOut(reason):
                     self.logout = (reason, self.now)
-                case Notice.DEADLINE_MOVED:
+                case DeadlineMoved():
                     self._wake_at = min(self._wake_at, self.conversation.deadline)
                 case _:
                     self.events.append(action)

@@ -6,8 +6,9 @@ import pytest
 
 from gateway.config.profiles import read_profiles
 from gateway.config.tables import Faults
-from gateway.protocol.script import Dialogue
-from gateway.protocol.takeover import LastInput, Takeover
+from gateway.dialogue.script import Dialogue
+from gateway.dialogue.takeover import Takeover
+from gateway.dialogue.watch import LastInput
 
 
 def profile(extends=None, **keys):

@@ -89,12 +89,12 @@ def test_a_request_from_a_client_that_reads_nothing(serve):
 def test_a_request_behind_type_ahead_that_the_host_does_not_read(serve):
     gateway = serve(COMMAND)
     client, server = gateway.session()
-    (session,) = gateway.gateway.shared.sessions.values()
+    (session,) = gateway.gateway.sessions
     sent = 0
     while len(session._host_leg.queue) < 100_000:
         client.send(b"\xff\xff" * 16000)
         sent += 32000
-        eventually(lambda sent=sent: gateway.gateway.shared.observer.metrics.hosts["vax"].to_host == sent)
+        eventually(lambda sent=sent: gateway.gateway.metrics.counts_of("vax").to_host == sent)
     client.send(DO)
     assert client.rest() == WILL + LOGGED_OUT
     got = server.rest()

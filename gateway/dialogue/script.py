@@ -13,8 +13,8 @@ from collections import deque
 from enum import Enum, auto
 from math import inf
 
-from gateway.protocol.profile import Keys, Profile, Special
-from gateway.protocol.takeover import Takeover
+from gateway.dialogue.profile import Keys, Profile, Special
+from gateway.dialogue.takeover import Takeover
 from gateway.protocol.words import count_of
 
 # Output has paused when none came for this long. That spans a character at 110 baud, and a delayed ACK.

@@ -1,0 +1,64 @@
+"""The bytes that a leg has accepted, and its socket has not."""
+
+import socket
+
+from gateway.net.tls import Tls
+from gateway.protocol import telnet
+
+
+class SendQueue:
+    """A leg owns one. Beside the bytes, it knows which is urgent, and how many may be the gateway's own."""
+
+    __slots__ = ("_data", "_unfinished", "_urgent_at", "replies", "text")
+
+    def __init__(self) -> None:
+        self._data = bytearray()
+        self._unfinished = b""  # the start of a command that has left, while its end is still here
+        self._urgent_at: int | None = None
+        self.replies = self.text = 0  # at most so many of the bytes are Telnet replies, and lines of text
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def add(self, data: bytes, *, sent: int = 0) -> None:
+        """Queue `data`, but for its first `sent` bytes, which the socket took while the queue was empty."""
+        if sent:
+            self._unfinished = telnet.unfinished_command(data[:sent])
+        self._data += data[sent:]
+
+    def add_synch(self, *, urgent: bool) -> None:
+        """The IAC is the urgent byte, as BSD's telnet has it. TCP keeps only the latest such."""
+        self._urgent_at = len(self._data) if urgent else None
+        self._data += bytes([telnet.IAC, telnet.DM])
+
+    def count_own(self, *, replies: int = 0, text: int = 0) -> None:
+        self.replies = min(self.replies + replies, len(self._data))
+        self.text = min(self.text + text, len(self._data))
+
+    def write_to(self, stream: socket.socket | Tls) -> None:
+        """Write it all, or raise OSError, which is BlockingIOError if the socket is full."""
+        data = self._data
+        try:
+            while data:
+                if self._urgent_at is None or isinstance(stream, Tls):
+                    sent = stream.send(data)
+                elif self._urgent_at == 0:
+                    sent, self._urgent_at = stream.send(data[:1], socket.MSG_OOB), None
+                else:
+                    sent = stream.send(data[: self._urgent_at])
+                    self._urgent_at -= sent
+                gone = self._unfinished + data[:sent] if sent < len(data) else b""
+                self._unfinished = telnet.unfinished_command(gone)
+                del data[:sent]
+        finally:
+            self.count_own()
+
+    def drop(self, *, committed: int, framed: bool) -> None:
+        """Keep only the `committed` bytes, and in a `framed` stream what its framing needs."""
+        unfinished = telnet.unfinished_command(self._unfinished + self._data[:committed])
+        dropped = bytes(self._data[committed:])
+        self._data[committed:] = telnet.instead_of(dropped, unfinished) if framed else b""
+        self._urgent_at, self.replies, self.text = None, 0, 0
+
+    def clear(self) -> None:
+        self._data.clear()

@@ -1,0 +1,98 @@
+"""A connection that has been accepted, and is not yet a session: its PROXY header, its TLS, its refusal."""
+
+import socket
+from contextlib import suppress
+
+import trio
+
+from gateway.config.address import Address
+from gateway.config.settings import Host
+from gateway.net import proxy_header, sockets
+from gateway.net.admission import Refused, within
+from gateway.net.alarm import Alarm
+from gateway.net.closing import begin_closing, linger
+from gateway.net.leg import Leg
+from gateway.net.network import Network
+from gateway.net.tls import Tls
+from gateway.protocol.words import Refusal
+
+# The PROXY header and the TLS handshake have this long each.
+_STEP_TIME = 10.0
+_REFUSAL_TIME = 2.0
+_TLS_HANDSHAKE = b"\x16"
+
+
+class HealthCheck(Exception):
+    """The caller is a load balancer that only wants to know whether the port is open."""
+
+
+class Caller:
+    """Owns an accepted socket. The reception takes it through the steps of admission."""
+
+    def __init__(self, sock: socket.socket, peer: Address, host: Host, network: Network) -> None:
+        self.address = peer  # until a PROXY header names the real client
+        self.host = host
+        self.proxied = within(peer, host.proxy_protocol)
+        self._sock = sock
+        self._network = network
+        self._tls: Tls | None = None
+        self._leg: Leg | None = None
+
+    @property
+    def dialled(self) -> Address:
+        return sockets.address_of(self._sock.getsockname())
+
+    async def read_header(self) -> None:
+        data = b""
+        try:
+            with trio.fail_after(_STEP_TIME):
+                while isinstance(header := proxy_header.parse(data), int):
+                    if not (more := await sockets.receive(self._sock, header)):
+                        raise proxy_header.BadHeader("the peer closed before its header was complete")
+                    data += more
+        except trio.TooSlowError:
+            raise Refused(Refusal.PROXY_HEADER, "no header within 10 seconds") from None
+        except (proxy_header.BadHeader, OSError) as error:
+            raise Refused(Refusal.PROXY_HEADER, sockets.explain(error)) from None
+        if header.local:
+            raise HealthCheck
+        self.address = header.client or self.address
+
+    async def shake_hands(self) -> None:
+        assert self.host.tls
+        tls = Tls(self._sock, self.host.tls.context)
+        try:
+            with trio.fail_after(_STEP_TIME):
+                await tls.handshake()
+        except trio.TooSlowError:
+            raise Refused(Refusal.TLS, "no handshake within 10 seconds") from None
+        except OSError as error:
+            raise Refused(Refusal.TLS, sockets.explain(error)) from None
+        self._tls = tls
+
+    def make_leg(self) -> Leg:
+        self._leg = self._network.leg(self._sock, self._tls, self.host, proxied=self.proxied)
+        return self._leg
+
+    async def say_and_linger(self, text: str) -> None:
+        """Turn the caller away, and give it time to read why."""
+        if self.host.tls and not self._tls:  # a TLS client would show a plain line as a handshake error
+            with trio.move_on_after(_REFUSAL_TIME / 2), suppress(OSError, Refused):
+                if await sockets.receive(self._sock, 1, socket.MSG_PEEK) == _TLS_HANDSHAKE:
+                    await self.shake_hands()
+        leg, alarm = self.make_leg(), Alarm()
+        leg.send(text.encode() + b"\r\n")
+        begin_closing(leg, alarm)
+        await linger(leg, alarm, trio.current_time() + _REFUSAL_TIME)
+
+    def say_at_once(self, text: str | None) -> None:
+        """Turn the caller away without waiting for it."""
+        with suppress(OSError):
+            if text:
+                (self._tls or self._sock).send(text.encode() + b"\r\n")
+            self._sock.recv(65536)  # closing with input unread would reset the connection
+
+    def close(self) -> None:
+        if self._leg:
+            self._leg.close()
+        self._sock.close()

@@ -1,0 +1,144 @@
+"""A caller's way from `accept` to a session: PROXY header, access rules, limits, TLS, and the host."""
+
+import socket
+import time
+
+from gateway.config.address import Address
+from gateway.config.settings import Host
+from gateway.enforce.enforcer import Enforcer
+from gateway.enforce.job import Job
+from gateway.net import sockets
+from gateway.net.admission import Place, Places, Refused, check_access
+from gateway.net.leg import Leg
+from gateway.net.network import Network
+from gateway.observe.events import Event, EventKind
+from gateway.observe.observer import Observer
+from gateway.protocol.words import Refusal
+from gateway.session.caller import Caller, HealthCheck
+from gateway.session.registry import Registry
+from gateway.session.session import Session
+
+_UNREACHABLE = "The host is unreachable. Try again later."
+
+
+class Reception:
+    """Lets each caller in, or turns it away. The gateway owns the only one."""
+
+    def __init__(
+        self, places: Places, sessions: Registry, enforcer: Enforcer, network: Network, observer: Observer
+    ) -> None:
+        self._places = places
+        self._sessions = sessions
+        self._enforcer = enforcer
+        self._network = network
+        self._observer = observer
+
+    async def serve(self, host: Host, sock: socket.socket, peer: Address) -> None:
+        """Serve one caller to the end. A fault here touches no other."""
+        caller, place = Caller(sock, peer, host, self._network), Place()
+        try:
+            await self._serve(caller, place)
+        except Exception as error:
+            self._observer.fault(f"the connection from {caller.address}", error)
+        finally:
+            self._places.release(place)
+            caller.close()
+
+    def refuse_for_lack_of_descriptors(self, host: Host, sock: socket.socket, peer: Address) -> None:
+        caller = Caller(sock, peer, host, self._network)
+        try:
+            if not caller.proxied:
+                check_access(host, peer)
+            raise Refused(Refusal.LIMIT, "out of file descriptors")
+        except Refused as refused:
+            self._report(caller, EventKind.REFUSE, refused.reason, refused.detail)
+            caller.say_at_once(refused.text)
+        finally:
+            caller.close()
+
+    async def _serve(self, caller: Caller, place: Place) -> None:
+        try:
+            await self._admit(caller, place)
+            self._check_for_loop(caller)
+            host_leg = await self._network.dial(caller.host)
+        except HealthCheck:
+            return
+        except Refused as refused:
+            await self._refuse(caller, place, refused)
+        except OSError as error:
+            if error.errno in sockets.OUT_OF_RESOURCES:
+                await self._refuse(caller, place, Refused(Refusal.LIMIT, sockets.explain(error)))
+            else:
+                detail = f"{caller.host.connect}: {sockets.explain(error)}"
+                self._report(caller, EventKind.UNREACHABLE, "unreachable", detail)
+                await self._turn_away(caller, place, _UNREACHABLE)
+        else:
+            try:
+                await self._run_session(caller, place, host_leg)
+            finally:
+                host_leg.close()
+
+    async def _admit(self, caller: Caller, place: Place) -> None:
+        host, places = caller.host, self._places
+        if caller.proxied:
+            places.claim_gateway(place)
+            await caller.read_header()
+        check_access(host, caller.address)
+        places.claim_gateway(place)
+        self._check_line(host)
+        places.check_host(host)
+        places.claim_client(place, host, caller.address)
+        if host.tls:
+            await caller.shake_hands()
+        # A new connection could get a source port that a recovering command is about to end.
+        if not await self._enforcer.wait_for_recovery(host):
+            raise Refused(Refusal.BUSY, "logouts from before the restart are still running")
+        self._check_line(host)
+        places.claim_host(place, host)
+
+    def _check_line(self, host: Host) -> None:
+        if self._enforcer.is_quarantined(host):
+            raise Refused(Refusal.QUARANTINED, "the last logout was not confirmed")
+        if host.exclusive and host.name in self._enforcer.recovering:
+            raise Refused(Refusal.BUSY, "the logout from before the restart is still running")
+
+    def _check_for_loop(self, caller: Caller) -> None:
+        """`check` resolves no name, so a host that leads back to its own listener may show only now."""
+        if caller.host.connect.port != caller.host.listen.port or caller.dialled.host != caller.address.host:
+            return
+        ends = (caller.address, caller.dialled)
+        if any((session.job.source, session.job.target) == ends for session in self._sessions):
+            raise OSError("it leads back to the gateway's own listener")
+
+    async def _run_session(self, caller: Caller, place: Place, host_leg: Leg) -> None:
+        host = caller.host
+        try:
+            target = sockets.address_of(host_leg.sock.getpeername())
+        except OSError:  # the host has reset the connection already
+            target = host.connect
+        source = sockets.address_of(host_leg.sock.getsockname())
+        job = Job(self._sessions.new_id(), host.name, str(caller.address), time.time(), source, target)
+        session = Session(job, host, caller.make_leg(), host_leg, self._enforcer, self._observer)
+
+        def on_finished() -> None:
+            self._sessions.remove(session)
+            self._places.begin_closing(place)
+
+        self._sessions.add(session)
+        await session.run(on_finished)
+
+    async def _refuse(self, caller: Caller, place: Place, refused: Refused) -> None:
+        self._report(caller, EventKind.REFUSE, refused.reason, refused.detail)
+        await self._turn_away(caller, place, refused.text)
+
+    async def _turn_away(self, caller: Caller, place: Place, text: str | None) -> None:
+        if text and self._places.has_room_to_linger:
+            self._places.begin_closing(place)
+            await caller.say_and_linger(text)
+        else:
+            caller.say_at_once(text)
+
+    def _report(self, caller: Caller, kind: EventKind, reason: str, detail: str) -> None:
+        self._observer.emit(
+            Event(kind, host=caller.host.name, client=str(caller.address), reason=reason, detail=detail)
+        )
