@@ -22,7 +22,10 @@ class Logout:
     command: tuple[str, ...] = ()
     methods: tuple[Method, ...] = ()
     timeout: float = 30.0
+    hands_off_timeout: float = 600.0  # takes the place of `timeout` while the script may only listen
+    trust_connection: bool = False  # a hang-up or a login prompt on a line is the device's own
     quarantine: bool = True
+    retry: bool = True  # a line that could not be reached is tried again
     directory: Path | None = None  # where the command runs: beside the config file
 
 
@@ -35,7 +38,10 @@ def logout_schema(profile: values.Parser[Profile], command: values.Parser[tuple[
         "command": command,
         "methods": _methods,
         "timeout": values.duration,
+        "hands_off_timeout": values.duration,
+        "trust_connection": values.flag,
         "quarantine": values.flag,
+        "retry": values.flag,
     }
 
 
@@ -81,3 +87,7 @@ def describe_logout(logout: Logout, *, exclusive: bool) -> Iterator[str]:
     if exclusive:
         after = "quarantined" if logout.quarantine else "not quarantined"
         yield f"The line is exclusive: one caller at a time, and {after} if a logout is not confirmed."
+        if logout.quarantine and not logout.retry:
+            yield "A line that cannot be reached is not tried again."
+        if logout.trust_connection:
+            yield "A hang-up or a login prompt on this line is taken to be the device's own."
