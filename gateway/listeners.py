@@ -1,40 +1,69 @@
-"""The gateway's listening ports, through its start, its reloads and its drain."""
+"""The gateway's listening ports, through its start, its reloads and its drain.
+
+There may be thousands, so whatever is done to each is done in batches, and users are served in between.
+"""
 
 import logging
 import socket
-from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
+from typing import TypeVar
 
+import attrs
 import trio
 
 from gateway.config.address import Address
 from gateway.config.settings import Config, Host
-from gateway.net import sockets
-from gateway.net.admission import sessions_that_fit
+from gateway.config.tables import key_path
+from gateway.net import sockets, transparent
+from gateway.net.admission import Refused, sessions_that_fit
+from gateway.net.dialer import check_source
+from gateway.net.interception import Interception
 from gateway.net.listener import Listener, Spare
+from gateway.net.network import Network
+from gateway.net.resolver import Place, Resolver
 from gateway.observe.log import ALWAYS
 from gateway.session.reception import Reception
 
 _log = logging.getLogger(__name__)
+T = TypeVar("T")
 # How long a TCP handshake that is under way gets to finish, as a drain begins.
 _HANDSHAKE_TIME = 0.1
-Bound = dict[Address, Listener]
+_LOOKUP_TIME = 10.0
+# Opening this many listeners takes about two milliseconds.
+_BATCH = 32
+
+
+@attrs.define
+class Bound:
+    """The listeners that a config wants, made ready by `Listeners.bind`."""
+
+    # The host of each address: the first, where hosts that intercept share it. None is the metrics.
+    wanted: dict[Address, Host | None] = attrs.Factory(dict)
+    added: dict[Address, Listener] = attrs.Factory(dict)  # open, but taking no caller yet
+
+    async def discard(self) -> None:
+        with trio.CancelScope(shield=True):
+            await _in_batches(self.added.values(), Listener.close)
 
 
 class Listeners:
     """Gives each connection a task of its own, in the reception or the metrics. The gateway owns it."""
 
     _nursery: trio.Nursery
+    _interception: Interception
 
-    def __init__(self, reception: Reception, serve_http: Callable[[socket.socket], Awaitable[None]]) -> None:
+    def __init__(
+        self, reception: Reception, network: Network, serve_http: Callable[[socket.socket], Awaitable[None]]
+    ) -> None:
         self._reception = reception
+        self._network = network
         self._serve_http = serve_http
-        self._open: Bound = {}
+        self._open: dict[Address, Listener] = {}
+        self._hosts: dict[Address, Host | None] = {}  # whom each open listener serves, as in `Bound.wanted`
+        self._changing = trio.Lock()  # a drain waits for a reload that is being applied
+        self._resolver = Resolver()
         self._spare = Spare()
-
-    def __len__(self) -> int:
-        return len(self._open)
 
     def __getitem__(self, address: Address) -> Listener:
         return self._open[address]
@@ -44,79 +73,173 @@ class Listeners:
             task_status.started()
             await trio.sleep_forever()
 
+    # Opening
+
     async def bind(self, config: Config) -> Bound:
         """Open the listeners that `config` adds: all of them, or none. They take no caller before `apply`."""
-        wanted = {host.listen: f"hosts.{name}.listen" for name, host in config.hosts.items()}
+        bound = Bound()
+        needs_met: set[tuple[bool, str]] = set()
+
+        def want(host: Host) -> None:
+            bound.wanted.setdefault(host.listen, host)
+            if (host.intercept, host.source) not in needs_met:
+                _check_needs(host)
+                needs_met.add((host.intercept, host.source))
+
+        await _in_batches(config.hosts.values(), want)
         if config.metrics:
-            wanted[config.metrics] = "metrics.listen"
-        sessions_that_fit(len(wanted))  # there may be more listeners than the soft limit allows
-        leaving = defaultdict(list)
-        for address in self._open.keys() - wanted:
-            leaving[address.port].append(self._open[address].sock)
-        added: Bound = {}
+            bound.wanted[config.metrics] = None
+        sessions_that_fit(len(bound.wanted))  # there may be more listeners than the soft limit allows
         try:
-            for address in (address for address in wanted if address not in self._open):
-                try:
-                    added[address] = Listener(
-                        await sockets.listen(address, leaving[address.port]), self._spare
-                    )
-                except sockets.ListenError as error:
-                    raise sockets.ListenError(f"{wanted[address]}: {error}") from None
+            await self._open_missing(bound)
         except BaseException:
-            close_all(added)
+            await bound.discard()
             raise
-        return added
+        return bound
 
-    async def apply(self, config: Config, added: Bound) -> None:
+    async def _open_missing(self, bound: Bound) -> None:
+        missing = [address for address in bound.wanted if address not in self._open]
+        leaving: dict[int, list[socket.socket]] = {}
+        places: dict[str, Place] = {}
+
+        def note_if_leaving(entry: tuple[Address, Listener]) -> None:
+            address, listener = entry
+            if address not in bound.wanted:
+                leaving.setdefault(address.port, []).append(listener.sock)
+
+        def open_one(address: Address) -> None:
+            host = bound.wanted[address]
+            try:
+                sock = sockets.listen(address, places[address.host], leaving.get(address.port, ()))
+            except sockets.ListenError as error:
+                raise sockets.ListenError(f"{_table_of(host)}.listen: {error}") from None
+            bound.added[address] = Listener(sock, self._spare)
+            _set_options(bound.added[address], host)
+
+        for address in missing:
+            if address.host not in places:
+                places[address.host] = await self._look_up(address, bound.wanted[address])
+        await _in_batches(self._open.items(), note_if_leaving)
+        await _in_batches(missing, open_one)
+
+    async def _look_up(self, address: Address, host: Host | None) -> Place:
+        try:
+            with trio.fail_after(_LOOKUP_TIME):
+                return (await self._resolver.resolve(address))[0]
+        except trio.TooSlowError:
+            cause = "its name was not found within 10 seconds"
+        except OSError as error:
+            cause = sockets.explain(error)
+        raise sockets.ListenError(
+            f"{_table_of(host)}.listen: cannot listen on {address}: {cause}; use an address of this machine"
+        )
+
+    # Swapping
+
+    async def apply(self, config: Config, bound: Bound) -> None:
         """Swap to `config`. A listener whose address stays is never closed, so it loses no caller."""
-        for address in self._open.keys() - {host.listen for host in config.hosts.values()} - {config.metrics}:
-            self._retire(address)
-        self._open |= added
-        for host in config.hosts.values():
-            listener = self._open[host.listen]
-            sockets.tune(listener.sock, host.keepalive)
-            listener.hand_to(
-                partial(self._take_caller, host),
-                partial(self._reception.refuse_for_lack_of_descriptors, host),
-            )
-            if host.listen in added:
-                _log.info(
-                    "%s: listening on %s for %s", host.name, listener.address, host.connect, extra=ALWAYS
-                )
-        if config.metrics:
-            listener = self._open[config.metrics]
-            listener.hand_to(self._take_scrape, lambda sock, _: sock.close())
-            if config.metrics in added:
-                _log.info("metrics are on http://%s/metrics", listener.address, extra=ALWAYS)
-        for listener in added.values():
-            self._nursery.start_soon(listener.run)
+        # Every caller from here on gets the new settings, however long the rest takes.
+        self._hosts.update(bound.wanted)
+        self._open.update(bound.added)
+        self._interception = Interception(config.destinations, bound.wanted, self._network.is_own_connection)
 
-    async def stop_taking_callers(self, config: Config) -> None:
+        def keep_or_retire(address: Address) -> None:
+            if address in bound.wanted:
+                _set_options(self._open[address], bound.wanted[address])
+            else:
+                self._retire(address)
+
+        with trio.CancelScope(shield=True):
+            async with self._changing:
+                await _in_batches(bound.added, self._start)
+                await _in_batches(self._open, keep_or_retire)
+                await _in_batches(config.tables.values(), partial(self._announce, config, bound))
+        if config.metrics in bound.added:
+            _log.info("metrics are on http://%s/metrics", bound.added[config.metrics].address, extra=ALWAYS)
+
+    def _start(self, address: Address) -> None:
+        listener = self._open[address]
+        listener.hand_to(partial(self._take, address), partial(self._refuse_for_lack_of_descriptors, address))
+        self._nursery.start_soon(listener.run)
+
+    def _announce(self, config: Config, bound: Bound, table: list[Host]) -> None:
+        if not any(host.listen in bound.added for host in table):
+            return
+        host = table[0]
+        listen, connect = str(self._open[host.listen].address), str(host.connect)
+        if port_range := config.ranges.get(host.name):
+            listen, connect = str(port_range.listen), str(port_range.connect)
+        how = "for callers of" if host.intercept else "for"
+        _log.info("%s: listening on %s %s %s", host.name, listen, how, connect, extra=ALWAYS)
+
+    # Closing
+
+    async def stop_taking_callers(self) -> None:
         """Close every port but that of the metrics."""
-        # A load balancer sends a refused caller to another gateway, but loses one that is reset.
-        for host in config.hosts.values():
-            sockets.refuse_new_handshakes(self._open[host.listen].sock)
-        await trio.sleep(_HANDSHAKE_TIME)
-        for host in config.hosts.values():
-            self._retire(host.listen)
+        async with self._changing:
+            closing = [address for address, host in self._hosts.items() if host]
+            # A load balancer sends a refused caller to another gateway, but loses one that is reset.
+            await _in_batches(closing, lambda each: sockets.refuse_new_handshakes(self._open[each].sock))
+            await trio.sleep(_HANDSHAKE_TIME)
+            await _in_batches(closing, self._retire)
         await trio.lowlevel.checkpoint()  # the last callers take their places
 
     def close(self) -> None:
-        close_all(self._open)
+        for listener in self._open.values():
+            listener.close()
         self._spare.give_up()
 
     def _retire(self, address: Address) -> None:
         listener = self._open.pop(address)
         listener.accept(socket.SOMAXCONN)  # closing would reset the callers that the kernel has already taken
         listener.close()
+        del self._hosts[address]
 
-    def _take_caller(self, host: Host, sock: socket.socket, peer: Address) -> None:
-        self._nursery.start_soon(self._reception.serve, host, sock, peer, name="caller")
+    # Callers
 
-    def _take_scrape(self, sock: socket.socket, peer: Address) -> None:
-        self._nursery.start_soon(self._serve_http, sock)
+    def _take(self, address: Address, sock: socket.socket, peer: Address) -> None:
+        if (listed := self._hosts[address]) is None:
+            self._nursery.start_soon(self._serve_http, sock)
+        elif host := self._choose(listed, sock, peer):
+            self._nursery.start_soon(self._reception.serve, host, sock, peer, name="caller")
+
+    def _refuse_for_lack_of_descriptors(self, address: Address, sock: socket.socket, peer: Address) -> None:
+        if (listed := self._hosts[address]) is None:
+            sock.close()
+        elif host := self._choose(listed, sock, peer):
+            self._reception.refuse_for_lack_of_descriptors(host, sock, peer)
+
+    def _choose(self, listed: Host, sock: socket.socket, peer: Address) -> Host | None:
+        """The caller's host. None if it has none, and has been turned away."""
+        if not listed.intercept:
+            return listed
+        try:
+            return self._interception.host_for(sock, peer)
+        except Refused as refused:
+            self._reception.refuse_at_once(listed, sock, peer, refused)
+            return None
 
 
-def close_all(listeners: Bound) -> None:
-    for listener in listeners.values():
-        listener.close()
+def _check_needs(host: Host) -> None:
+    """Find now what would fail for every caller later."""
+    if host.intercept and (obstacle := transparent.obstacle()):
+        raise sockets.ListenError(f"{_table_of(host)}.intercept: {obstacle}")
+    if obstacle := check_source(host.source):
+        raise sockets.ListenError(f"{_table_of(host)}.source: {obstacle}")
+
+
+def _set_options(listener: Listener, host: Host | None) -> None:
+    if host:
+        listener.set_options(host.keepalive, intercept=host.intercept)
+
+
+def _table_of(host: Host | None) -> str:
+    return key_path("hosts", host.name) if host else "metrics"
+
+
+async def _in_batches(items: Iterable[T], action: Callable[[T], object]) -> None:
+    """`items` are copied first, so `action` may change them."""
+    for count, item in enumerate(list(items), start=1):
+        action(item)
+        if count % _BATCH == 0:
+            await trio.lowlevel.checkpoint()

@@ -18,7 +18,7 @@ from gateway.config.reader import load
 from gateway.config.settings import Config
 from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.journal import Journal
-from gateway.listeners import Bound, Listeners, close_all
+from gateway.listeners import Bound, Listeners
 from gateway.net import sockets
 from gateway.net.admission import Places, sessions_that_fit
 from gateway.net.network import Network
@@ -99,7 +99,7 @@ class Gateway:
         self.metrics = metrics
         self._places = Places()
         reception = Reception(self._places, self.sessions, enforcer, network, observer)
-        self.listeners = Listeners(reception, self._serve_http)
+        self.listeners = Listeners(reception, network, self._serve_http)
         self._endpoint = Endpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
         self._reloading = trio.Lock()
         self._patience = trio.CancelScope()  # cancelling it ends the wait for users to leave
@@ -117,17 +117,17 @@ class Gateway:
     def close(self) -> None:
         self.listeners.close()
 
-    async def _apply(self, config: Config, added: Bound) -> None:
+    async def _apply(self, config: Config, bound: Bound) -> None:
         self.config = config
         self.enforcer.configure(config.hosts)
         self.metrics.configure(config.hosts, self.enforcer.quarantined_lines)
-        await self.listeners.apply(config, added)
 
         before = self._places.limit
-        limit = self._places.resize(config.max_sessions, sessions_that_fit(len(self.listeners)))
+        limit = self._places.resize(config.max_sessions, sessions_that_fit(len(bound.wanted)))
         self.metrics.set_session_limit(limit)
         if limit not in (config.max_sessions, before):
             _log.warning("max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", limit)
+        await self.listeners.apply(config, bound)
 
     async def _serve_http(self, sock: socket.socket) -> None:
         try:
@@ -153,7 +153,7 @@ class Gateway:
                     _log.error("reload failed, and changed nothing: %s", line, extra=ALWAYS)
                 raise ReloadError(faults, bad_file=isinstance(error, ConfigError)) from None
             self.observer.emit(Event(EventKind.RELOAD, outcome="ok"))
-            _log.info("reloaded: %s", count_of(len(self.config.hosts), "host"), extra=ALWAYS)
+            _log.info("reloaded: %s", count_of(len(self.config.tables), "host"), extra=ALWAYS)
 
     async def _swap(self) -> None:
         old = self.config
@@ -163,15 +163,15 @@ class Gateway:
                 f"{old.path}: gateway.state_dir: changes only by a restart; set it back, or restart"
             )
         self._refuse_unless_serving()
-        added = await self.listeners.bind(config)
+        bound = await self.listeners.bind(config)
         try:
             self._refuse_unless_serving()
             audit = open_audit(config.audit)
         except BaseException:
-            close_all(added)
+            await bound.discard()
             raise
         self.observer.switch_audit(audit)
-        await self._apply(config, added)
+        await self._apply(config, bound)
 
     def _refuse_unless_serving(self) -> None:
         if self.phase is not GatewayPhase.SERVING:
@@ -189,7 +189,7 @@ class Gateway:
 
     async def drain(self) -> None:
         self._enter(GatewayPhase.DRAINING)
-        await self.listeners.stop_taking_callers(self.config)
+        await self.listeners.stop_taking_callers()
         wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
         _log.info("stopping %s, with %s", wait, count_of(len(self.sessions), "session"), extra=ALWAYS)
         notice = f"The gateway is shutting down: this session will be closed {wait}."

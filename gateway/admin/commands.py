@@ -41,11 +41,11 @@ async def carry_out(request: Request, gateway: Gateway, user: int) -> Reply:
                 await gateway.reload()
             except ReloadError as error:
                 return {
-                    "hosts": len(gateway.config.hosts),
+                    "hosts": len(gateway.config.tables),
                     "faults": error.faults,
                     "bad_file": error.bad_file,
                 }
-            return {"hosts": len(gateway.config.hosts), "faults": []}
+            return {"hosts": len(gateway.config.tables), "faults": []}
 
 
 async def _log_out(request: Request, sessions: list[Session]) -> Reply:

@@ -10,6 +10,7 @@ import trio
 from gateway import daemon
 from gateway.cli.arguments import AddCommand
 from gateway.cli.output import complain, print_table
+from gateway.config.crosschecks import unguarded_doors
 from gateway.config.describe import describe
 from gateway.config.errors import ConfigError
 from gateway.config.profiles import built_in_texts
@@ -18,6 +19,7 @@ from gateway.config.settings import DEFAULT_METRICS, Config
 from gateway.config.values import nearest
 from gateway.demo import story
 from gateway.net import sockets
+from gateway.net.firewall import firewall_script, removal_script
 from gateway.observe.log import LEVELS, diagnostics
 
 _FLAGS = {
@@ -44,6 +46,8 @@ def add_commands(add: AddCommand) -> None:
         "--log-level", type=str.lower, choices=LEVELS, default="info", help="info unless set"
     )
     add(check, "report every fault in a config, or say what it does")
+    command = add(firewall, "print the shell script that sends intercepted callers to the gateway")
+    command.add_argument("--remove", action="store_true", help="print the script that undoes it")
     add(init, "print a config to start from", config=False)
     command = add(demo, "show the gateway at work before a built-in host", config=False)
     command.add_argument("--serve", action="store_true", help="stay up, for a real client")
@@ -88,7 +92,21 @@ def _from_flags(args: Namespace) -> Config:
 
 
 def check(args: Namespace) -> int:
-    print(describe(load(args.config)))
+    config = load(args.config)
+    print(describe(config), flush=True)
+    for warning in unguarded_doors(config):
+        complain(f"warning: {warning}")
+    return 0
+
+
+def firewall(args: Namespace) -> int:
+    if args.remove:  # it reads no config, so that it works however wrong the file is
+        print(removal_script(), end="")
+        return 0
+    config = load(args.config)
+    if not any(host.intercept or host.source == "client" for host in config.hosts.values()):
+        complain('no host has intercept = true or source = "client", so these rules catch no caller')
+    print(firewall_script(config), end="")
     return 0
 
 

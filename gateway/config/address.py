@@ -1,9 +1,13 @@
 """Addresses and networks."""
 
-from ipaddress import IPv4Network, IPv6Network
+from functools import lru_cache
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
-Networks = tuple[IPv4Network | IPv6Network, ...]
+import attrs
+
+Network = IPv4Network | IPv6Network
+Networks = tuple[Network, ...]
 
 
 class Address(NamedTuple):
@@ -14,3 +18,35 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """Undo `str`."""
+        host, _, port = text.rpartition(":")
+        return cls(host.strip("[]"), int(port))
+
+
+@attrs.frozen
+class Endpoint:
+    """A `listen` or a `connect` as the file has it: with one port, or with a range."""
+
+    host: str  # an IP address, a name, or the text of `network`
+    ports: range
+    is_range: bool = False
+    network: Network | None = None
+
+    @property
+    def first(self) -> Address:
+        return Address(self.host, self.ports[0])
+
+    def __str__(self) -> str:
+        return f"{self.first}-{self.ports[-1]}" if self.is_range else str(self.first)
+
+
+@lru_cache(maxsize=256)
+def as_network(host: str) -> Network | None:
+    """An IP address as a network of one. None for a name."""
+    try:
+        return ip_network(host)
+    except ValueError:
+        return None

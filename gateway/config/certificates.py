@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from gateway.config.settings import ServerTls
-from gateway.config.values import Invalid
+from gateway.config.values import Invalid, show
 
 
 def server_tls(cert: Path, key: Path, client_ca: Path | None) -> ServerTls:
@@ -26,12 +26,21 @@ def server_tls(cert: Path, key: Path, client_ca: Path | None) -> ServerTls:
     return ServerTls(context, expires)
 
 
-def client_tls(ca: Path | None) -> ssl.SSLContext:
+def client_tls(ca: Path | None, ciphers: str | None) -> ssl.SSLContext:
     context = _hardened(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))  # verifies the chain and the name
     if ca:
         _trust(context, ca)
     else:
         context.load_default_certs()
+    if ciphers is not None:
+        try:
+            # With an anonymous cipher the host shows no certificate, so nothing would be verified.
+            context.set_ciphers(f"{ciphers}:!aNULL:!eNULL")
+        except ssl.SSLError:
+            raise Invalid(
+                f"ciphers = {show(ciphers)} selects no TLS 1.2 cipher that encrypts and has a certificate; "
+                'write an OpenSSL list such as "DEFAULT:AES128-SHA", and try it with `openssl ciphers`'
+            ) from None
     return context
 
 

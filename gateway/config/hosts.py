@@ -3,19 +3,33 @@
 import os
 import shutil
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from math import inf
 from pathlib import Path
 from typing import TypeVar
 
-from gateway.config import certificates, values
+import attrs
+
+from gateway.config import certificates, clients, endpoints, ranges, values
 from gateway.config.idle import SCHEMA as IDLE_SCHEMA
 from gateway.config.idle import read_idle
-from gateway.config.logout import logout_schema, read_logout
-from gateway.config.settings import Host, ServerTls
-from gateway.config.tables import FAULTY, Faults, Schema, Table, key_path, merged, read_table, sound
+from gateway.config.logout import Logout, logout_schema, read_logout
+from gateway.config.settings import Host, PortRange, ServerTls
+from gateway.config.tables import (
+    FAULTY,
+    Faults,
+    ReportFault,
+    Schema,
+    Table,
+    any_table,
+    key_path,
+    merged,
+    read_table,
+    sound,
+)
 from gateway.config.values import Invalid
 from gateway.dialogue.profile import Profile
+from gateway.protocol.words import Method
 
 T = TypeVar("T")
 _NETWORKS = values.list_of(values.network, '["192.0.2.0/24"]')
@@ -29,12 +43,23 @@ class HostReader:
         self._profiles = profiles
         self._faults = faults
         self._defaults: Table = {}
+        self._lines_in_ranges = 0
+        self.hosts: list[Host] = []  # after a fault they only serve to find more: an address may be FAULTY
+        self.ranges: dict[str, PortRange] = {}
         # Hundreds of hosts may share one certificate. These last for one reading, so a reload sees new files.
         self._server_tls = cache(certificates.server_tls)
         self._client_tls = cache(certificates.client_tls)
         self.schema: Schema = {
-            "listen": values.address,
-            "connect": values.address,
+            "listen": endpoints.listen,
+            "connect": endpoints.connect,
+            "ports": any_table,
+            "description": values.description,
+            "protocol": values.word("telnet", "raw"),
+            "intercept": values.flag,
+            "source": endpoints.source,
+            "identify": values.flag,
+            "banner": values.banner,
+            "clients": clients.list_of_entries,
             "connect_timeout": values.duration,
             "keepalive": values.duration,
             "encryption": values.word("close", "refuse"),
@@ -47,37 +72,114 @@ class HostReader:
             "idle": IDLE_SCHEMA,
             "logout": logout_schema(self._profile, self._command),
             "tls": {"cert": self._file, "key": self._file, "client_ca": self._file},
-            "connect_tls": {"ca": self._file},
-            "proxy_protocol": {"accept_from": values.list_of(values.network, '["192.0.2.9/32"]', least=1)},
+            "connect_tls": {"ca": self._file, "ciphers": values.name},
+            "proxy_protocol": {
+                "accept_from": values.list_of(values.network, '["192.0.2.9/32"]', least=1),
+                "send": values.or_off(values.word("v1", "v2"), None),
+            },
         }
 
-    def read_defaults(self, table: object) -> None:
-        self._defaults = read_table(table, self.schema, "defaults", self._faults)
-        for key in ("listen", "connect"):
-            if self._defaults.pop(key, None):
-                self._faults.add(f"defaults.{key}", "cannot be a default; move it to each host")
+    def read_defaults(self, raw: object) -> None:
+        self._defaults = self._parse(raw, self.schema, "defaults")
+        self._forbid_addresses(self._defaults, "defaults", "cannot be a default; move it to each host")
 
-    def read(self, name: str, raw: object, *, has_state_dir: bool) -> Host:
-        """Read one host. After a fault the result only serves to find more: an address may be FAULTY."""
+    def read(self, name: str, raw: object, *, has_state_dir: bool) -> None:
+        """Read one table into `hosts`."""
         path = key_path("hosts", name)
+        found: set[tuple[str, str]] = set()
 
         def fault(key: str, problem: str) -> None:
+            found.add((key, problem))
             self._faults.add(f"{path}.{key}", problem)
 
-        table = merged(self._defaults, read_table(raw, self.schema, path, self._faults))
-        if not name.isprintable() or not 0 < len(name.strip()) <= 100:
-            self._faults.add(path, "needs a name of 1 to 100 printable characters")
+        table = merged(self._defaults, self._parse(raw, self.schema, path))
+        try:
+            values.title(name)
+        except Invalid as error:
+            self._faults.add(path, str(error))
         for key in ("listen", "connect"):
             if key not in table:
                 table[key] = FAULTY
                 if isinstance(raw, dict):
                     fault(key, f'is required; add a line such as {key} = "127.0.0.1:2323"')
+        ports = sound(table.pop("ports", {}))
+        common = self._build(name, table, fault, has_state_dir=has_state_dir)
 
+        listen, connect = table["listen"], table["connect"]
+        if listen is FAULTY or connect is FAULTY:
+            self.hosts.append(common)
+        elif not listen.is_range and not connect.is_range:
+            self.hosts.append(common)
+            if ports:
+                fault("ports", "is for the exceptions in a range of ports; set these keys on the host itself")
+        elif self._range_fits(table, fault):
+            exceptions = self._read_exceptions(name, table, ports, found, has_state_dir=has_state_dir)
+            self.hosts.extend(ranges.expand(common, listen, connect, exceptions))
+            lines = tuple(exceptions[port].line for port in sorted(exceptions))
+            self.ranges[name] = PortRange(listen, connect, common, lines)
+
+    def _parse(self, raw: object, schema: Schema, path: str) -> Table:
+        table = read_table(raw, schema, path, self._faults)
+        if table.get("clients", FAULTY) is not FAULTY:
+            table["clients"] = clients.read_entries(table["clients"], f"{path}.clients", self._faults)
+        return table
+
+    def _forbid_addresses(self, table: Table, path: str, problem: str) -> None:
+        for key in ("listen", "connect", "ports"):
+            if table.pop(key, None):
+                self._faults.add(f"{path}.{key}", problem)
+
+    def _range_fits(self, table: Table, fault: ReportFault) -> bool:
+        lines = self._lines_in_ranges + len(table["connect"].ports)
+        try:
+            ranges.check_lengths(table["listen"], table["connect"], intercept=bool(table.get("intercept")))
+            ranges.check_total(lines)
+        except Invalid as error:
+            fault("connect", str(error))
+            return False
+        self._lines_in_ranges = lines
+        return True
+
+    def _read_exceptions(
+        self, name: str, table: Table, ports: Table, known: set[tuple[str, str]], *, has_state_dir: bool
+    ) -> dict[int, Host]:
+        """`known` are the range's own faults, which each exception would repeat."""
+
+        def fault(path: str, key: str, problem: str) -> None:
+            if (key, problem) not in known:
+                self._faults.add(f"{path}.{key}", problem)
+
+        exceptions = {}
+        for key, raw in ports.items():
+            path = key_path(key_path("hosts", name) + ".ports", key)
+            own = self._parse(raw, {"name": values.title, **self.schema}, path)
+            self._forbid_addresses(own, path, "belongs to the whole range; give this port a table of its own")
+            try:
+                port = ranges.exception_port(key, table["listen"], table["connect"])
+            except Invalid as error:
+                self._faults.add(path, str(error))
+                continue
+            line = own.pop("name", FAULTY)
+            own["line"] = ranges.line_name(name, port) if line is FAULTY else line
+            exceptions[port] = self._build(
+                name, merged(table, own), partial(fault, path), has_state_dir=has_state_dir
+            )
+        return exceptions
+
+    def _build(self, name: str, keys: Table, fault: ReportFault, *, has_state_dir: bool) -> Host:
+        """Check that the keys agree. Of a range, the result has the first port."""
+        table = dict(keys)
+        endpoints.check_agreement(table, fault)
+        listen, connect = table.pop("listen"), table.pop("connect")
+        if table.get("clients", FAULTY) is not FAULTY:
+            table["clients"] = clients.lay_over(table, table["clients"], fault)
         idle = read_idle(table.pop("idle", {}), fault)
         exclusive = table.get("exclusive") is True
         if exclusive and not has_state_dir:
             fault("exclusive", "needs gateway.state_dir, to remember the line through a restart; set it")
         logout = read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
+        if table.get("protocol") == "raw":
+            logout = _without_native(logout, fault)
 
         def build(key: str, builder: Callable[[Table], T]) -> T | None:
             inner = table.pop(key, FAULTY)
@@ -87,15 +189,20 @@ class HostReader:
                 fault(key, str(error))
                 return None
 
+        proxy_protocol = build("proxy_protocol", _proxy_protocol) or {}
         return Host(
             name=name,
-            listen=table.pop("listen"),
-            connect=table.pop("connect"),
+            listen=FAULTY if listen is FAULTY else listen.first,
+            connect=FAULTY if connect is FAULTY else connect.first,
+            network=None if connect is FAULTY else connect.network,
             idle=idle,
             logout=logout,
             tls=build("tls", self._tls),
-            connect_tls=build("connect_tls", lambda inner: self._client_tls(inner.get("ca"))),
-            proxy_protocol=build("proxy_protocol", lambda inner: _required(inner, "accept_from")) or (),
+            connect_tls=build(
+                "connect_tls", lambda keys: self._client_tls(keys.get("ca"), keys.get("ciphers"))
+            ),
+            proxy_protocol=proxy_protocol.get("accept_from", ()),
+            proxy_send=proxy_protocol.get("send"),
             **sound(table),
         )
 
@@ -132,6 +239,19 @@ class HostReader:
             raise Invalid(f"{beside} is not executable; run chmod +x on it")
         mend = "no shell runs it, so make each argument an item" if " " in program else "check its path"
         raise Invalid(f"there is no program {values.show(program) if '/' not in program else beside}; {mend}")
+
+
+def _without_native(logout: Logout, fault: ReportFault) -> Logout:
+    """The native method is a Telnet command, and a raw port is sent none."""
+    if logout.methods == (Method.NATIVE,):
+        fault("logout.methods", 'has only "native", which a raw port cannot use; add "script" or "command"')
+    return attrs.evolve(logout, methods=tuple(each for each in logout.methods if each is not Method.NATIVE))
+
+
+def _proxy_protocol(table: Table) -> Table:
+    if not table:
+        raise Invalid("needs accept_from or send; add one")
+    return table
 
 
 def _required(table: dict[str, T], key: str) -> T:

@@ -74,13 +74,36 @@ def exact(value: object) -> str:
 
 
 def message(value: object) -> str:
-    if re.search(r"\\[rn]", text(value)):
-        raise Invalid(r"has a literal \r or \n, as single quotes keep a backslash; use double quotes")
-    others = set(re.findall(r"\{[\w ]{1,20}\}", text(value))) - {"{remaining}"}
+    others = set(re.findall(r"\{[\w ]{1,20}\}", _for_users(value, 1024))) - {"{remaining}"}
     if misspelt := difflib.get_close_matches("{remaining}", others, n=1):
         raise Invalid(f"has {show(misspelt[0])}; did you mean {{remaining}}, the only placeholder?")
-    if len(text(value).encode()) > 1024:
-        raise Invalid("is longer than 1024 bytes; shorten it")
+    return text(value)
+
+
+def banner(value: object) -> str:
+    return _for_users(value, 8192)
+
+
+def description(value: object) -> str:
+    return _at_most(value, 1024)
+
+
+def _for_users(value: object, most: int) -> str:
+    if re.search(r"\\[rn]", text(value)):
+        raise Invalid(r"has a literal \r or \n, as single quotes keep a backslash; use double quotes")
+    return _at_most(value, most)
+
+
+def _at_most(value: object, most: int) -> str:
+    if len(text(value).encode()) > most:
+        raise Invalid(f"is longer than {most} bytes; shorten it")
+    return text(value)
+
+
+def title(value: object) -> str:
+    """The name of a host or a line."""
+    if not text(value).isprintable() or not 0 < len(text(value).strip()) <= 100:
+        raise Invalid("needs a name of 1 to 100 printable characters")
     return text(value)
 
 

@@ -8,6 +8,7 @@ from functools import partial
 import attrs
 import trio
 
+from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.dialogue.clues import Clues
 from gateway.enforce.command import MOST_AT_ONCE, run_command
@@ -53,7 +54,7 @@ class Enforcer:
         await self._journal.durable()
 
     def connection_for(self, job: Job, host: Host) -> HostConnection:
-        return HostConnection(partial(self._network.dial, host), Clues(), ignore)
+        return HostConnection(partial(self._network.dial, host, Address.parse(job.client)), Clues(), ignore)
 
     async def log_out(self, job: Job, host: Host, reason: Reason, connection: HostConnection) -> Result:
         """If this is cancelled, the logout stays in the journal."""

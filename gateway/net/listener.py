@@ -9,7 +9,7 @@ from contextlib import suppress
 import trio
 
 from gateway.config.address import Address
-from gateway.net import sockets
+from gateway.net import sockets, transparent
 
 _log = logging.getLogger(__name__)
 # The most connections accepted before other tasks get a turn.
@@ -46,6 +46,16 @@ class Listener:
         self._on_overflow: Handler = self._on_caller
         self._spare = spare
         self._scope = trio.CancelScope()
+        self._keepalive: float | None = None
+        self._intercepts = False
+
+    def set_options(self, keepalive: float, *, intercept: bool) -> None:
+        """Accepted sockets inherit these. A reload that changes neither makes no system call."""
+        if keepalive != self._keepalive:
+            sockets.tune(self.sock, keepalive)
+        if intercept != self._intercepts:
+            transparent.set_transparent(self.sock, intercept)
+        self._keepalive, self._intercepts = keepalive, intercept
 
     def hand_to(self, on_caller: Handler, on_overflow: Handler) -> None:
         """`on_overflow` is for when descriptors have run out. It must close the socket before it returns."""

@@ -6,8 +6,10 @@ import socket
 
 import trio
 
+from gateway.config.address import Address
 from gateway.config.settings import Host
-from gateway.net import sockets
+from gateway.net import proxy_header, sockets
+from gateway.net.dialer import Dialer
 from gateway.net.epoll_pump import EpollPump
 from gateway.net.leg import Leg
 from gateway.net.task_pump import TaskPump
@@ -22,6 +24,7 @@ class Network:
         use_epoll = hasattr(select, "epoll") and not os.environ.get("TELNET_GATEWAY_NO_EPOLL")
         self._pump = EpollPump() if use_epoll else TaskPump()
         self._watchdog = Watchdog()
+        self._dialer = Dialer()
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         async with trio.open_nursery() as nursery:
@@ -35,12 +38,31 @@ class Network:
             sock, tls, self._pump, self._watchdog, keepalive=host.keepalive, carries_urgent=not proxied
         )
 
-    async def dial(self, host: Host) -> Leg:
-        """Connect to a host, or raise OSError."""
+    def reserve(self, source: Address, target: Address) -> None:
+        """Give no new connection to that host this source port, until `unreserve` is called as often.
+
+        A logout command finds a session by the two ends of its connection, perhaps after it has closed.
+        """
+        self._dialer.reserve(source, target)
+
+    def unreserve(self, source: Address, target: Address) -> None:
+        self._dialer.unreserve(source, target)
+
+    def is_own_connection(self, source: Address, target: Address) -> bool:
+        return self._dialer.is_own_connection(source, target)
+
+    async def dial(self, host: Host, client: Address, dialled: Address | None = None) -> Leg:
+        """Connect to a host on a client's behalf, or raise OSError.
+
+        `dialled` is the address that the client called, for a PROXY header. Without it, that is the host's.
+        """
         deadline = trio.current_time() + host.connect_timeout
         try:
-            sock = await sockets.connect(host.connect, host.keepalive, deadline)
+            sock = await self._dialer.connect(host, client, deadline)
             try:
+                if host.proxy_send:
+                    dialled = dialled or sockets.address_of(sock.getpeername())
+                    sock.sendall(proxy_header.encode(host.proxy_send, client, dialled))  # the buffer is empty
                 tls = Tls(sock, host.connect_tls, host.connect.host) if host.connect_tls else None
                 if tls:
                     with trio.fail_at(deadline):

@@ -2,7 +2,8 @@
 
 import re
 import struct
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import Literal
 
 import attrs
 
@@ -12,7 +13,7 @@ _V1 = b"PROXY "
 _V1_LONGEST = 107
 _V2 = b"\r\n\r\n\0\r\nQUIT\n"
 _V2_FIXED = 16
-_V2_ADDRESSES = {0x11: struct.Struct("!4s4xH2x"), 0x21: struct.Struct("!16s16xH2x")}  # TCP over IPv4, IPv6
+_V2_ADDRESSES = {0x11: struct.Struct("!4s4sHH"), 0x21: struct.Struct("!16s16sHH")}  # TCP over IPv4, IPv6
 _FAMILIES: dict[str, type[IPv4Address | IPv6Address]] = {"TCP4": IPv4Address, "TCP6": IPv6Address}
 
 
@@ -25,7 +26,22 @@ class Header:
     """What a load balancer says of a connection."""
 
     client: Address | None = None  # None: the balancer does not know, so its own address stands
+    dialled: Address | None = None  # the balancer's address, as the client called it
     local: bool = False  # the balancer's health check
+
+
+def encode(version: Literal["v1", "v2"], client: Address, dialled: Address) -> bytes:
+    """A header for a host. It has one family, so beside an IPv6 address an IPv4 one is written as mapped."""
+    ips = [address.host.partition("%")[0] for address in (client, dialled)]
+    is_ipv6 = any(":" in ip for ip in ips)
+    if is_ipv6:
+        ips = [ip if ":" in ip else f"::ffff:{ip}" for ip in ips]
+    if version == "v1":
+        family = "TCP6" if is_ipv6 else "TCP4"
+        return _V1 + f"{family} {ips[0]} {ips[1]} {client.port} {dialled.port}\r\n".encode()
+    protocol = 0x21 if is_ipv6 else 0x11
+    ends = _V2_ADDRESSES[protocol].pack(*(ip_address(ip).packed for ip in ips), client.port, dialled.port)
+    return _V2 + struct.pack("!BBH", 0x21, protocol, len(ends)) + ends
 
 
 def parse(data: bytes) -> Header | int:
@@ -52,10 +68,10 @@ def _parse_v1(data: bytes) -> Header | int:
     if not all(re.fullmatch(r"0|[1-9][0-9]{0,4}", port) and int(port) < 65536 for port in fields[2:]):
         raise BadHeader("the version 1 line has a bad port")
     try:
-        source, _ = (_FAMILIES[family](field.replace("%", "?")) for field in fields[:2])  # no scope ids
+        source, dialled = (_FAMILIES[family](field.replace("%", "?")) for field in fields[:2])  # no scope ids
     except ValueError:
         raise BadHeader("the version 1 line has a bad address") from None
-    return Header(_address(source, int(fields[2])))
+    return Header(_address(source, int(fields[2])), _address(dialled, int(fields[3])))
 
 
 def _parse_v2(data: bytes) -> Header | int:
@@ -73,8 +89,8 @@ def _parse_v2(data: bytes) -> Header | int:
         return int(missing)
     if local or not layout:
         return Header(local=local)
-    packed, port = layout.unpack_from(data, _V2_FIXED)
-    return Header(_address(IPv4Address(packed) if len(packed) == 4 else IPv6Address(packed), port))
+    source, dialled, source_port, dialled_port = layout.unpack_from(data, _V2_FIXED)
+    return Header(_address(ip_address(source), source_port), _address(ip_address(dialled), dialled_port))
 
 
 def _address(ip: IPv4Address | IPv6Address, port: int) -> Address:

@@ -1,8 +1,7 @@
-"""Listening and connecting. Sockets here are plain non-blocking ones, awaited through trio."""
+"""Listening, and a socket's options and state. Sockets are plain non-blocking ones, awaited through trio."""
 
 import errno
 import fcntl
-import os
 import socket
 import struct
 import sys
@@ -15,6 +14,7 @@ from typing import Any
 import trio
 
 from gateway.config.address import Address
+from gateway.net.resolver import Place, Resolver
 
 OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
 _BACKLOG = 65535  # the kernel lowers it to somaxconn
@@ -30,10 +30,13 @@ class ListenError(Exception):
     """A port cannot be opened."""
 
 
-async def listen(address: Address, replacing: Sequence[socket.socket] = ()) -> socket.socket:
-    """`replacing` are listeners on the same port that are about to close, and so may overlap the new one."""
+def listen(address: Address, place: Place, replacing: Sequence[socket.socket] = ()) -> socket.socket:
+    """`place` is where the address's name led.
+
+    `replacing` are listeners on the same port that are about to close, and so may overlap the new one.
+    """
+    family, where = place
     try:
-        family, where = (await _resolve(address))[0]
         sock = socket.socket(family)
         try:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -41,7 +44,7 @@ async def listen(address: Address, replacing: Sequence[socket.socket] = ()) -> s
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
             sock.setblocking(False)
             with _sharing_a_port([sock, *replacing] if replacing else []):
-                sock.bind(where)
+                sock.bind((where[0], address.port, *where[2:]))
                 sock.listen(_BACKLOG)
         except OSError:
             sock.close()
@@ -50,6 +53,7 @@ async def listen(address: Address, replacing: Sequence[socket.socket] = ()) -> s
         mend = {
             errno.EADDRINUSE: "stop the program that uses it, or choose another port",
             errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+            errno.EMFILE: "each port takes a descriptor, so raise the limit (ulimit -n, or LimitNOFILE)",
         }.get(error.errno or 0, "use an address of this machine")
         raise ListenError(f"cannot listen on {address}: {error.strerror}; {mend}") from None
     return sock
@@ -80,62 +84,10 @@ def refuse_new_handshakes(listener: socket.socket) -> None:
 
 async def is_free(address: Address) -> bool:
     try:
-        (await listen(address)).close()
-    except ListenError:
+        listen(address, (await Resolver().resolve(address))[0]).close()
+    except (ListenError, OSError):
         return False
     return True
-
-
-async def connect(address: Address, keepalive: float, deadline: float) -> socket.socket:
-    """Try each of the host's addresses in turn, sharing the time out. Raise OSError or TooSlowError."""
-    if family := _family_of(address.host):
-        return await _connect(family, tuple(address), keepalive, deadline)
-    with trio.fail_at(deadline):
-        *others, last = await _resolve(address)
-    for index, (family, where) in enumerate(others):
-        share = (deadline - trio.current_time()) / (1 + len(others) - index)
-        with suppress(OSError, trio.TooSlowError):
-            return await _connect(family, where, keepalive, trio.current_time() + share)
-    return await _connect(*last, keepalive, deadline)
-
-
-async def _connect(family: int, where: Any, keepalive: float, deadline: float) -> socket.socket:
-    sock = socket.socket(family)
-    try:
-        sock.setblocking(False)
-        tune(sock, keepalive)
-        error = sock.connect_ex(where)
-        if error == errno.EINPROGRESS:
-            # A near host has answered already, and asking is cheaper than waiting.
-            error = sock.connect_ex(where)
-        if error == errno.EALREADY:
-            with trio.fail_at(deadline):
-                await trio.lowlevel.wait_writable(sock)
-            error = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        # A reset means that the host did accept. What it said before is still there to be read.
-        if error not in (0, errno.EISCONN, errno.EPIPE, errno.ECONNRESET):
-            raise OSError(error, os.strerror(error))
-    except BaseException:
-        sock.close()
-        raise
-    return sock
-
-
-async def _resolve(address: Address) -> list[tuple[int, Any]]:
-    found = await trio.socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
-    # IPv4 first, so that a listener on "localhost" is where `check` takes it to be.
-    return sorted(((family, where) for family, _, _, _, where in found), key=lambda each: each[0])
-
-
-@lru_cache(maxsize=4096)
-def _family_of(host: str) -> int | None:
-    for family in (socket.AF_INET, socket.AF_INET6):
-        try:
-            socket.inet_pton(family, host)
-        except OSError:
-            continue
-        return family
-    return None
 
 
 def address_of(name: Any) -> Address:

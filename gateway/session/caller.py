@@ -33,6 +33,7 @@ class Caller:
         self.address = peer  # until a PROXY header names the real client
         self.host = host
         self.proxied = within(peer, host.proxy_protocol)
+        self._dialled_at_balancer: Address | None = None
         self._sock = sock
         self._network = network
         self._tls: Tls | None = None
@@ -57,6 +58,7 @@ class Caller:
         if header.local:
             raise HealthCheck
         self.address = header.client or self.address
+        self._dialled_at_balancer = header.dialled
 
     async def shake_hands(self) -> None:
         assert self.host.tls
@@ -69,6 +71,13 @@ class Caller:
         except OSError as error:
             raise Refused(Refusal.TLS, sockets.explain(error)) from None
         self._tls = tls
+
+    async def dial_host(self) -> Leg:
+        """Connect to the host on this caller's behalf, or raise OSError."""
+        dialled = None
+        if self.host.proxy_send and not self.host.intercept:
+            dialled = self._dialled_at_balancer or self.dialled
+        return await self._network.dial(self.host, self.address, dialled)
 
     def make_leg(self) -> Leg:
         self._leg = self._network.leg(self._sock, self._tls, self.host, proxied=self.proxied)

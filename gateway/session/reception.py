@@ -8,7 +8,7 @@ from gateway.config.settings import Host
 from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.job import Job
 from gateway.net import sockets
-from gateway.net.admission import Place, Places, Refused, check_access
+from gateway.net.admission import Place, Places, Refused, check_access, within
 from gateway.net.leg import Leg
 from gateway.net.network import Network
 from gateway.observe.events import Event, EventKind
@@ -45,12 +45,16 @@ class Reception:
             caller.close()
 
     def refuse_for_lack_of_descriptors(self, host: Host, sock: socket.socket, peer: Address) -> None:
-        caller = Caller(sock, peer, host, self._network)
         try:
-            if not caller.proxied:
+            if not within(peer, host.proxy_protocol):
                 check_access(host, peer)
             raise Refused(Refusal.LIMIT, "out of file descriptors")
         except Refused as refused:
+            self.refuse_at_once(host, sock, peer, refused)
+
+    def refuse_at_once(self, host: Host, sock: socket.socket, peer: Address, refused: Refused) -> None:
+        caller = Caller(sock, peer, host, self._network)
+        try:
             self._report(caller, EventKind.REFUSE, refused.reason, refused.detail)
             caller.say_at_once(refused.text)
         finally:
@@ -60,7 +64,7 @@ class Reception:
         try:
             await self._admit(caller, place)
             self._check_for_loop(caller)
-            host_leg = await self._network.dial(caller.host)
+            host_leg = await caller.dial_host()
         except HealthCheck:
             return
         except Refused as refused:

@@ -6,12 +6,14 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.config import profiles
+from gateway.config import clients, profiles
+from gateway.config.crosschecks import unguarded_doors
 from gateway.config.describe import describe
 from gateway.config.errors import ConfigError
 from gateway.config.hosts import HostReader
 from gateway.config.reader import read_config
 from gateway.config.tables import Faults
+from gateway.net.firewall import firewall_script
 
 
 def paths(schema, *parent):
@@ -27,16 +29,17 @@ SCHEMA = {
     "gateway": GATEWAY,
     "metrics": {"listen": 0},
     "defaults": HOST,
-    "hosts": {"a": HOST},
+    "hosts": {"a": HOST, "r": {**HOST, "ports": {"2": {"name": 0, **HOST}}}},
     "profiles": {"p": profiles.SCHEMA},
 }
 WORDS = st.sampled_from(
     ["off", "1m", "p", "unix", "script", "true", "/", "~x", "\0", "::/0", "[::]:1", "a..b:1", "x" * 5000]
-)
+) | st.sampled_from(["raw", "client", "::1", "127.0.0.1:1-3", "[::/0]:1-3", "192.0.2.0/24:1", "a", "r-1"])
 VALUES = st.recursive(
     WORDS | st.text(max_size=5) | st.booleans() | st.integers() | st.floats() | st.dates(),
     lambda inner: (
-        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["expect", "send", "ca", "x"]), inner)
+        st.lists(inner, max_size=2)
+        | st.dictionaries(st.sampled_from(["expect", "send", "ca", "x", *clients.SCHEMA]), inner)
     ),
     max_leaves=3,
 )
@@ -46,6 +49,8 @@ VALUES = st.recursive(
 @given(st.lists(st.tuples(st.sampled_from(list(paths(SCHEMA))[1:]), VALUES), min_size=1, max_size=3))
 def test_any_value_at_any_key(changes):
     document = {"hosts": {"a": {"listen": "127.0.0.1:1", "connect": "b:1"}}}
+    document["hosts"]["r"] = {"listen": "127.0.0.1:5-7", "connect": "192.0.2.1:1-3", "intercept": True}
+    document["hosts"]["r"]["clients"] = [{"from": ["192.0.2.9"], "idle": {"timeout": "1m"}}]
     for (*parents, key), value in changes:
         table = document
         for parent in parents:
@@ -54,6 +59,8 @@ def test_any_value_at_any_key(changes):
             table = table[parent]
         table[key] = value
     try:
-        assert "is valid" in describe(read_config(document, Path("/nonexistent/gateway.toml")))
+        config = read_config(document, Path("/nonexistent/gateway.toml"))
+        assert "is valid" in describe(config) and not list(unguarded_doors(config))
+        assert "END_OF_RULES" in firewall_script(config)
     except ConfigError as error:
         assert all(fault.startswith("/nonexistent/gateway.toml: ") for fault in error.faults)

@@ -26,13 +26,13 @@ def read(stream):
 @pytest.mark.parametrize(
     ("sent", "header"),
     [
-        (b"PROXY TCP4 192.0.2.1 192.0.2.2 5000 23\r\n", Header(("192.0.2.1", 5000))),
-        (b"PROXY TCP6 2001:DB8:0::1 ::1 0 65535\r\n", Header(("2001:db8::1", 0))),
-        (b"PROXY TCP6 ::ffff:192.0.2.1 ::1 1 2\r\n", Header(("192.0.2.1", 1))),
+        (b"PROXY TCP4 192.0.2.1 192.0.2.2 5000 23\r\n", Header(("192.0.2.1", 5000), ("192.0.2.2", 23))),
+        (b"PROXY TCP6 2001:DB8:0::1 ::1 0 65535\r\n", Header(("2001:db8::1", 0), ("::1", 65535))),
+        (b"PROXY TCP6 ::ffff:192.0.2.1 ::1 1 2\r\n", Header(("192.0.2.1", 1), ("::1", 2))),
         (b"PROXY UNKNOWN\r\n", Header()),
         (b"PROXY UNKNOWN " + b"x" * 91 + b"\r\n", Header()),
-        (v2(0x21, 0x11, ends("192.0.2.1") + b"\x04\0\x01\0"), Header(("192.0.2.1", 5000))),
-        (v2(0x21, 0x21, ends("::ffff:192.0.2.1")), Header(("192.0.2.1", 5000))),
+        (v2(0x21, 0x11, ends("192.0.2.1") + b"\x04\0\x01\0"), Header(("192.0.2.1", 5000), ("192.0.2.1", 23))),
+        (v2(0x21, 0x21, ends("::ffff:192.0.2.1")), Header(("192.0.2.1", 5000), ("192.0.2.1", 23))),
         (v2(0x21, 0x00, b""), Header()),
         (v2(0x21, 0x31, bytes(216)), Header()),
         (v2(0x20, 0xFF, b"skipped"), Header(local=True)),

@@ -1,0 +1,208 @@
+"""Port ranges, limits for some clients, and what interception needs of a config."""
+
+import tomllib
+from math import inf
+from pathlib import Path
+
+import pytest
+
+from gateway.config.address import Address
+from gateway.config.crosschecks import unguarded_doors
+from gateway.config.describe import describe
+from gateway.config.errors import ConfigError
+from gateway.config.reader import read_config
+
+LINES = '[gateway]\nstate_dir = "state"\n[defaults]\nlogout.profile = "cisco-ios"\n'
+
+
+def table(name, listen, connect, keys=""):
+    return f'[hosts.{name}]\nlisten = "{listen}"\nconnect = "{connect}"\n{keys}\n'
+
+
+def intercepting(name, connect, keys="", listen="127.0.0.1:2323"):
+    return table(name, listen, connect, f"intercept = true\n{keys}")
+
+
+def read(text):
+    return read_config(tomllib.loads(text), Path("/etc/gateway.toml"))
+
+
+CS1 = table("cs1", "0.0.0.0:7001-7048", "cs1.example:2001-2048")
+VAX = table("vax", "127.0.0.1:2323", "vax.example:23")
+RACK = (
+    LINES
+    + CS1
+    + 'exclusive = true\ndescription = "Rack 4"\nidle.timeout = "5m"\nidentify = true\n'
+    + '[hosts.cs1.ports.2005]\nname = "db1"\nlogout.profile = "unix"\nidle.deferrals = 1\n'
+    + "[hosts.cs1.ports.2048]\nidentify = false\n"
+    + VAX
+)
+
+
+def test_a_range_gives_a_line_for_each_port():
+    config = read(RACK)
+    first, db1, last, vax = (config.hosts[line] for line in ("cs1-2001", "db1", "cs1-2048", "vax"))
+    assert {name: len(hosts) for name, hosts in config.tables.items()} == {"cs1": 48, "vax": 1}
+    assert [
+        (host.name, host.listen.port, host.connect.port, host.in_range) for host in (first, db1, last, vax)
+    ] == [
+        ("cs1", 7001, 2001, True),
+        ("cs1", 7005, 2005, True),
+        ("cs1", 7048, 2048, True),
+        ("vax", 2323, 23, False),
+    ]
+    assert (first.logout.profile.name, db1.logout.profile.name) == ("cisco-ios", "unix")
+    assert (db1.idle.timeout, db1.idle.deferrals, db1.description, db1.exclusive) == (300, 1, "Rack 4", True)
+    assert (first.identify, last.identify) == (True, False)
+    assert first.logout is config.hosts["cs1-2047"].logout
+
+
+def test_check_describes_a_range_once_and_then_what_differs():
+    words = describe(read(RACK))
+    assert "is valid: 2 hosts." in words and words.count("Rack 4") == 1
+    assert "cs1: 0.0.0.0:7001-7048 -> cs1.example:2001-2048\n  It has 48 lines" in words
+    db1, last = words.split("\n\n")[1].split("  Except ")[1:]
+    assert db1.startswith("db1: 0.0.0.0:7005 -> cs1.example:2005") and db1.count("\n") == 3
+    assert "profile unix" in db1 and "1 deferral" in db1
+    assert "Not for this port: The login name is noted" in last
+
+
+@pytest.mark.parametrize("ports", ["7001 - 7002", "7001\u20137002"])
+def test_a_range_as_a_web_page_writes_it(ports):
+    assert list(read(table("a", f"[::]:{ports}", "b:1-2")).hosts) == ["a-1", "a-2"]
+
+
+def test_a_long_chain_of_ports_is_no_loop():
+    assert len(read(table("a", "127.0.0.1:10001-20000", "127.0.0.1:10002-20001")).hosts) == 10_000
+
+
+def test_the_first_entry_of_clients_that_matches_is_laid_over_the_host():
+    host = read(
+        '[defaults]\nidle.deferrals = 2\nmax_duration = "8h"\n'
+        + VAX
+        + 'idle.timeout = "15m"\n'
+        + '[[hosts.vax.clients]]\nfrom = ["192.0.2.64/28", "2001:db8::/32"]\nidle.message = ""\n'
+        + '[[hosts.vax.clients]]\nfrom = ["192.0.2.0/24"]\nidle.timeout = "1h"\nmax_duration = "off"\n'
+    ).hosts["vax"]
+
+    def limits(ip):
+        own = host.for_client(Address(ip, 1))
+        return own.idle.timeout, own.idle.deferrals, bool(own.idle.message), own.max_duration
+
+    assert limits("192.0.2.65") == limits("2001:db8::1") == (900, 2, False, 28800)
+    assert limits("192.0.2.1") == (3600, 2, True, inf)
+    assert limits("198.51.100.1") == (900, 2, True, 28800)
+
+
+def test_default_clients_are_laid_over_each_port():
+    clients = '[[defaults.clients]]\nfrom = ["192.0.2.1"]\nidle.message = ""\n'
+    config = read(clients + CS1 + 'idle.timeout = "5m"\nports.2002.idle.timeout = "1h"')
+    idles = [config.hosts[line].for_client(Address("192.0.2.1", 1)).idle for line in ("cs1-2001", "cs1-2002")]
+    assert [(idle.timeout, idle.message) for idle in idles] == [(300, ""), (3600, "")]
+
+
+def test_a_raw_port_is_sent_no_native_logout():
+    config = read(LINES + VAX + 'protocol = "raw"\nlogout.methods = ["native", "script"]')
+    assert config.hosts["vax"].logout.methods == ("script",)
+    assert "request is accepted" not in describe(config)
+
+
+@pytest.mark.parametrize(
+    ("dialled", "line"),
+    [
+        ("198.51.100.1:23", "all"),
+        ("192.0.2.1:23", "net"),
+        ("192.0.2.7:23", "one"),
+        ("192.0.2.7:22", "ports-22"),
+        ("192.0.2.1:22", None),
+        ("[2001:db8::1]:23", "six"),
+        ("[2001:db9::1]:23", None),
+        ("[::c000:201]:23", None),
+    ],
+)
+def test_the_most_specific_host_is_picked(dialled, line):
+    config = read(
+        intercepting("all", "0.0.0.0/0:23")
+        + intercepting("net", "192.0.2.0/24:23")
+        + intercepting("ports", "192.0.2.7:20-30")
+        + intercepting("one", "192.0.2.7/32:23")
+        + intercepting("six", "[2001:db8::/32]:23", listen="[::1]:2323")
+    )
+    assert config.destinations.pick(Address.parse(dialled)) is config.hosts.get(line)
+
+
+@pytest.mark.parametrize(
+    ("door", "warnings"),
+    [
+        (table("side", "0.0.0.0:8001-8048", "192.0.2.7:2001-2048"), 1),
+        (table("side", "0.0.0.0:8001", "192.0.2.7:2005", "exclusive = true"), 0),
+        (table("side", "0.0.0.0:8001", "192.0.2.7:23") + table("other", "0.0.0.0:8002", "192.0.2.7:23"), 0),
+        (intercepting("side", "192.0.2.0/24:2005"), 1),
+    ],
+)
+def test_a_door_to_a_line_that_is_not_exclusive_earns_a_warning(door, warnings):
+    config = read(LINES + table("cs1", "0.0.0.0:7001-7048", "192.0.2.7:2001-2048", "exclusive = true") + door)
+    found = list(unguarded_doors(config))
+    assert len(found) == warnings and all("hosts.side is not exclusive" in each for each in found)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (table("a", "[::]:7048-7001", "b:1-48"), ["hosts.a.listen", "reversed", "7001-7048"]),
+        (table("a", "[::]:7001-7048", "b:1-40"), ["48 and 40", 'write connect = "b:1-48"']),
+        (table("a", "[::]:7001", "b:1-40"), ["1 and 40", 'write listen = "[::]:7001-7040"']),
+        (table("a", "[::]:7001-70000", "b:1"), ["1 to 65535"]),
+        (table("a", "[::]:7001..7002", "b:1-2"), ['write "[::]:7001-7002"']),
+        (table("a", "[::]:10000-65535", "b:10000-65535"), ["limit is 20,000", "shorten"]),
+        (CS1 + table("b", "127.0.0.1:7040-7087", "b:1-48"), ["hosts.b.listen", ":7040", "cs1", "overlap"]),
+        (table("a", "127.0.0.1:9700-9799", "b:1-100"), ["metrics.listen"]),
+        (table("a", "0.0.0.0:1-9", "localhost:1-9"), ["hosts.a.connect", "its own listener"]),
+        (CS1 + "[hosts.cs1.ports.3000]", ["hosts.cs1.ports.3000", "outside", "2001 to 2048"]),
+        (CS1 + "[hosts.cs1.ports.7005]", ["outside", "write ports.2005"]),
+        (CS1 + "[hosts.cs1.ports.db1]", ["not a port number"]),
+        (CS1 + 'ports.2005 = "db1"', ["ports.2005: must be a table", "name"]),
+        (CS1 + 'ports.2005.connect = "b:1"', ["ports.2005.connect", "a table of its own"]),
+        (CS1 + 'ports.2005.name = "cs1"', ["ports.2005.name", "already the name of hosts.cs1"]),
+        (CS1 + 'ports.2005.name = "cs1-2001"', ["already the name of hosts.cs1.ports.2001"]),
+        (CS1 + 'ports.2005.name = "a\\nb"', ["printable"]),
+        (CS1 + table("cs1-2001", "[::]:1", "b:1"), ["already the name of hosts.cs1-2001"]),
+        (CS1 + 'ports.2005.logout.methods = ["script"]', ["ports.2005.logout.methods"]),
+        (CS1 + 'logout.methods = ["script"]\nports.2005.name = "a"', ["hosts.cs1.logout.methods"]),
+        (VAX + 'ports.23.name = "a"', ["hosts.vax.ports", "range"]),
+        ("[defaults.ports.1]\n" + 'name = "a"\n' + VAX, ["defaults.ports"]),
+        (VAX + 'protocol = "raw"\nlogout.methods = ["native"]', ["raw port"]),
+        (VAX + "banner = 'Keep out\\r\\n'", ["hosts.vax.banner", "single quotes"]),
+        (VAX + f'banner = "{"x" * 8193}"', ["8192 bytes"]),
+        (VAX + '[hosts.vax.clients]\nfrom = ["192.0.2.1"]', ["double brackets"]),
+        (VAX + '[[hosts.vax.clients]]\nmax_duration = "1h"', ["clients[1].from: is required"]),
+        (VAX + 'clients = [{ from = ["::1"], exclusive = true }]', ["clients[1].exclusive: unknown key"]),
+        (
+            VAX + 'idle.warning = "5m"\nclients = [{ from = ["::1"], idle.timeout = "1m" }]',
+            ["clients[1].idle.warning", "not shorter"],
+        ),
+        (table("a", "[::]:1", "192.0.2.0/24:23"), ["needs intercept = true"]),
+        (intercepting("a", "vax.example:23"), ["hosts.a.connect", "needs an IP address"]),
+        (intercepting("a", "192.0.2.1:23", listen="localhost:1"), ["hosts.a.listen", "needs an IP address"]),
+        (intercepting("a", "192.0.2.1/24:23"), ['write "192.0.2.0/24"']),
+        (intercepting("a", "2001:db8::/32:23"), ['"[2001:db8::/32]:23"']),
+        (intercepting("a", "0.0.0.0:23"), ['"0.0.0.0/0"']),
+        (intercepting("a", "[2001:db8::/32]:23"), ["hosts.a.listen", '"[::1]:2323"']),
+        (intercepting("a", "192.0.2.1:23", listen="[::1]:1"), ["hosts.a.listen", '"127.0.0.1:1"']),
+        (LINES + intercepting("a", "192.0.2.0/24:23", "exclusive = true"), ["hosts.a.exclusive", "network"]),
+        (intercepting("a", "192.0.2.1:23") + intercepting("b", "192.0.2.1:23"), ["already intercepted"]),
+        (intercepting("a", "192.0.2.1:1-9") + intercepting("b", "192.0.2.1:5-20"), ["overlap"]),
+        (intercepting("a", "192.0.2.1:23") + VAX, ["only hosts that all intercept"]),
+        (VAX + 'source = "clients"', ["hosts.vax.source", '"client"']),
+        (table("a", "[::]:1", "192.0.2.1:23", 'source = "::1"'), ["one IP version"]),
+        (VAX + 'proxy_protocol.send = "v3"', ['"v1" or "v2"']),
+        (VAX + 'connect_tls.ciphers = "bogus"', ["ciphers", "openssl ciphers"]),
+        (VAX + 'connect_tls.ciphers = "aNULL:@SECLEVEL=0"', ["has a certificate"]),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_a_fault_is_reported_once_with_its_mend(content, words):
+    with pytest.raises(ConfigError) as caught:
+        read(content)
+    (fault,) = caught.value.faults
+    assert [word for word in words if word not in fault] == []
