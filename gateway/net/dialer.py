@@ -33,6 +33,8 @@ class Dialer:
         self._reserved: dict[str, Counter[int]] = {}  # source ports, by the host's IP address
         # Connections for intercepted callers, by their two ends. An entry goes when its socket does.
         self._intercepted: WeakValueDictionary[tuple[Address, Address], socket.socket] = WeakValueDictionary()
+        # Connections from a borrowed address, by the client's own address and port.
+        self._borrowers: WeakValueDictionary[Address, socket.socket] = WeakValueDictionary()
 
     def reserve(self, source: Address, target: Address) -> None:
         self._reserved.setdefault(target.host, Counter())[source.port] += 1
@@ -79,7 +81,8 @@ class Dialer:
         if self._reserved:
             reserved = self._reserved.get(sockets.address_of(where).host, ())
         if host.source == "client":
-            sock, error = _begin_as_client(host, client, place, reserved)
+            sock, error = _begin_as_client(host, client, place, reserved, self._borrowers)
+            self._borrowers[client] = sock
         else:
             sock, error = _begin_as_gateway(host, place, reserved)
         try:
@@ -144,13 +147,16 @@ def _bound_to_free_port(family: int, address: str, reserved: Container[int]) -> 
 
 
 def _begin_as_client(
-    host: Host, client: Address, place: Place, reserved: Container[int]
+    host: Host, client: Address, place: Place, reserved: Container[int], clients: Container[Address]
 ) -> tuple[socket.socket, int]:
-    """Send the SYN from the client's address. Return the socket, and what `connect` said."""
+    """Send the SYN from the client's address, but from no port that `clients` call from.
+
+    Return the socket, and what `connect` said.
+    """
     family, where = place
     for _ in range(_BORROWING_TRIES):
         port = random.choice(_BORROWED_PORTS)
-        if port == client.port or port in reserved:
+        if port == client.port or port in reserved or Address(client.host, port) in clients:
             continue
         with ExitStack() as unless_it_works:
             sock = unless_it_works.enter_context(socket.socket(family))

@@ -1,6 +1,5 @@
 """Writes the shell script that makes Linux deliver a config's intercepted callers to the gateway."""
 
-import json
 from collections.abc import Iterator
 
 import attrs
@@ -8,12 +7,12 @@ import attrs
 from gateway.config.address import Address, Network
 from gateway.config.destinations import most_specific_first
 from gateway.config.settings import Config, Host
-from gateway.protocol.words import printable
 
 TABLE = "telnet_gateway"
 # The packet mark, the routing table and the routing rule's priority. It is the number of LOGOUT's RFC.
 _NUMBER = 727
 _RULE = f"priority {_NUMBER} fwmark {_NUMBER} lookup {_NUMBER}"
+_EXEMPTION = f"priority {_NUMBER - 1} fwmark {_NUMBER} iif lo lookup main"
 _PATH = "PATH=$PATH:/usr/sbin:/sbin"
 
 _INSTALL = """\
@@ -46,12 +45,14 @@ table inet {table} {{
 }}
 END_OF_RULES
 
-# A marked packet is delivered to this machine, whatever its address. IPv6 may be turned off.
+add_rule() {{ [ -n "$(ip "$family" rule list "$@")" ] || ip "$family" rule add "$@"; }}
 for family in -4 -6; do
-    [ $family = -4 ] || [ -n "$(ip -6 address show dev lo)" ] || continue
-    ip $family route replace local default dev lo table {number}
-    [ -n "$(ip $family rule list {rule})" ] ||
-        ip $family rule add {rule}
+    [ "$family" = -4 ] || [ -n "$(ip -6 address show dev lo)" ] || continue  # IPv6 is turned off
+    # The way back to a caller is the usual one, even where the kernel copies the mark to find it.
+    add_rule {exemption}
+    # A marked packet that comes in is delivered to this machine, whatever its address.
+    ip "$family" route replace local default dev lo table {number}
+    add_rule {rule}
 done
 """
 
@@ -67,12 +68,12 @@ add table inet {TABLE}
 delete table inet {TABLE}
 END_OF_RULES
 
+delete_rule() {{ [ -z "$(ip "$family" rule list "$@" 2>/dev/null)" ] || ip "$family" rule delete "$@"; }}
 for family in -4 -6; do
-    if [ -n "$(ip $family rule list {_RULE} 2>/dev/null)" ]; then
-        ip $family rule delete {_RULE}
-    fi
-    if [ -n "$(ip $family route list table {_NUMBER} type local 2>/dev/null)" ]; then
-        ip $family route delete local default dev lo table {_NUMBER}
+    delete_rule {_RULE}
+    delete_rule {_EXEMPTION}
+    if [ -n "$(ip "$family" route list table {_NUMBER} type local 2>/dev/null)" ]; then
+        ip "$family" route delete local default dev lo table {_NUMBER}
     fi
 done
 """
@@ -107,6 +108,7 @@ def firewall_script(config: Config) -> str:
         table=TABLE,
         number=_NUMBER,
         rule=_RULE,
+        exemption=_EXEMPTION,
         chains=_indented(4, (line for way, name in chains.items() for line in _chain(name, *way))),
         rules=_indented(8, _selection(config, rules, chains)),
     )
@@ -155,8 +157,9 @@ def _family(version: int) -> str:
 
 
 def _quoted(text: str) -> str:
-    """For a comment, which only a line end could leave."""
-    return printable(json.dumps(text, ensure_ascii=False))
+    """For a comment, which only a line end could leave. `echo` would make one of a backslash's escape."""
+    safe = (each if each.isprintable() and each != "\\" else f"<U+{ord(each):04X}>" for each in text)
+    return f'"{"".join(safe)}"'
 
 
 def _indented(width: int, lines: Iterator[str]) -> str:

@@ -2,7 +2,6 @@
 
 import socket
 from collections.abc import Callable, Container
-from ipaddress import ip_address
 
 import attrs
 
@@ -24,7 +23,7 @@ class Interception:
 
     def host_for(self, sock: socket.socket, peer: Address) -> Host:
         """A Host whose `connect` is the very address that was dialled. Else raise Refused."""
-        dialled = transparent.dialled(sock, sockets.address_of(sock.getsockname()))
+        dialled = transparent.dialled(sock)
         host = self._destinations.pick(dialled)
         if host is None:
             raise Refused(Refusal.DENIED, f"it dialled {dialled}, which no host intercepts")
@@ -44,7 +43,7 @@ class Interception:
         """A host that names one address may be a server on this machine. A network covers only others."""
         if not transparent.is_local(dialled.host):
             return False
-        if host.network and not ip_address(dialled.host).is_loopback:
+        if host.network and not host.network.is_loopback:
             return True
         hearing = (dialled.host, "::") if ":" in dialled.host else (dialled.host, "0.0.0.0", "::")
         return any(Address(each, dialled.port) in self._listening for each in hearing)

@@ -5,6 +5,7 @@ import struct
 import sys
 
 from gateway.config.address import Address
+from gateway.net import sockets
 from gateway.net.resolver import family_of
 
 # Python names none of these on every version.
@@ -43,12 +44,13 @@ def set_transparent(sock: socket.socket, on: bool) -> None:
         sock.setsockopt(socket.IPPROTO_IP, _IP_TRANSPARENT, int(on))
 
 
-def dialled(sock: socket.socket, local: Address) -> Address:
-    """The address that an accepted caller dialled. `local` is the socket's own.
+def dialled(sock: socket.socket) -> Address:
+    """The address that an accepted caller dialled.
 
     TPROXY leaves the address alone, so it is the socket's own. REDIRECT rewrites it, and connection tracking
     remembers the original.
     """
+    local = sockets.address_of(sock.getsockname())
     try:
         if ":" in local.host:
             raw = sock.getsockopt(socket.IPPROTO_IPV6, _SO_ORIGINAL_DST, 28)  # a sockaddr_in6
@@ -58,7 +60,7 @@ def dialled(sock: socket.socket, local: Address) -> Address:
             host = socket.inet_ntop(socket.AF_INET, raw[4:8])
     except OSError:  # the connection is not tracked, and so it was not rewritten
         return local
-    return Address(host, int.from_bytes(raw[2:4]))
+    return sockets.address_of((host, int.from_bytes(raw[2:4])))
 
 
 def is_local(host: str) -> bool:

@@ -2,6 +2,7 @@ import random
 import ssl
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 
 import pytest
 import trustme
@@ -147,3 +148,34 @@ def test_a_line_that_is_quarantined_during_a_handshake_refuses_that_caller(serve
     server.close()
     assert b"Logout failed" in client.rest()
     assert b"quarantined" in as_client(slow).until(b"\n")
+
+
+@pytest.mark.parametrize(
+    ("ciphers", "offered", "issuer", "reached"),
+    [
+        (None, "AES128-SHA", CA, False),
+        ("DEFAULT:AES128-SHA", "AES128-SHA", CA, True),
+        ("DEFAULT:AES128-SHA", "AES128-SHA", STRANGER, False),
+        ("ALL:@SECLEVEL=0", "aNULL:@SECLEVEL=0", CA, False),
+    ],
+)
+def test_ciphers_reach_an_old_host_and_it_is_still_verified(serve, host, ciphers, offered, issuer, reached):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    context.set_ciphers(offered)
+    rsa_certificate(issuer).configure_cert(context)
+
+    def greet(sock):
+        with context.wrap_socket(sock, server_side=True) as secure:
+            secure.sendall(b"hello")
+
+    host.serve(greet)
+    gateway = serve('connect_tls.ca = "ca.pem"\n' + (f'connect_tls.ciphers = "{ciphers}"' if ciphers else ""))
+    assert gateway.call().rest() == (
+        b"hello" if reached else b"The host is unreachable. Try again later.\r\n"
+    )
+
+
+@cache
+def rsa_certificate(issuer):
+    return issuer.issue_cert("127.0.0.1", key_type=trustme.KeyType.RSA)
