@@ -1,6 +1,12 @@
 # From the top of the repository: docker build -f deploy/docker/Dockerfile -t telnet-gateway .
 FROM python:3.13-slim
 
+# For logout.command = ["end-job", "--ssh", "USER@HOST"]. Its key and known_hosts go in /var/lib/telnet-gateway/.ssh.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends openssh-client \
+    && rm -rf /var/lib/apt/lists/*
+COPY deploy/end-job /usr/local/bin/end-job
+
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY gateway ./gateway
