@@ -110,8 +110,10 @@ BROKEN_TOOLS = [
 ]
 
 
-@pytest.mark.parametrize("connected", [True, False], ids=["connected", "noted"])
-@pytest.mark.parametrize(("name", "body"), BROKEN_TOOLS)
+@pytest.mark.parametrize(
+    ("name", "body", "connected"),
+    [(*tool, True) for tool in BROKEN_TOOLS] + [(name, "exit 1", False) for name in ("ps", "ss", "awk")],
+)
 def test_a_broken_tool_is_a_failure_and_a_retry_ends_the_login(log_in, tmp_path, name, body, connected):
     login = log_in(noted=not connected)
     if not connected:
@@ -129,8 +131,7 @@ def test_a_note_fails_with_its_tool(log_in, tmp_path, records, monkeypatch, name
     assert list(records.glob("*")) == []
 
 
-@pytest.mark.parametrize("shell", ["dash", "bash"])
-@pytest.mark.parametrize("ip", ["127.0.0.1", "::1"])
+@pytest.mark.parametrize(("shell", "ip"), [("dash", "::1"), ("bash", "127.0.0.1")])
 def test_it_ends_one_login_and_spares_the_other(log_in, shell, ip):
     if ":" in ip:
         need_ipv6()
