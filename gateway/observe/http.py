@@ -1,10 +1,13 @@
 """Serves /metrics, /healthz and /readyz: one request a connection, each with a deadline."""
 
+import re
 import socket
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from http import HTTPStatus
 
+import attrs
 import h11
 import trio
 
@@ -14,14 +17,29 @@ _REQUEST_TIME, _RESPONSE_TIME = 5.0, 30.0
 _LONGEST_REQUEST = 16384
 # Past this many connections the oldest is cut, so that stalled peers cannot lock Prometheus out.
 _MOST_CONNECTIONS = 32
-_TEXT = "text/plain; charset=utf-8"
+_WEIGHT = re.compile(r"q=([01](?:\.[0-9]*)?|\.[0-9]+)")
+_GZIP_FRAMING = 16 + zlib.MAX_WBITS
+
+
+@attrs.frozen
+class _Response:
+    """An answer whose body is sent piece by piece, so that sessions run in between."""
+
+    status: HTTPStatus
+    content_type: str
+    length: int
+    body: Iterable[bytes]
+    headers: Sequence[tuple[str, str]]
 
 
 class Endpoint:
+    """Answers the HTTP connections that the metrics listener takes. The gateway owns it."""
+
     def __init__(self, metrics: Metrics, is_ready: Callable[[], bool]) -> None:
         self._metrics = metrics
         self._is_ready = is_ready
         self._connections: dict[trio.CancelScope, None] = {}
+        self._scraping = trio.Lock()  # so that many scrapes at once take no more of each turn than one does
 
     async def serve(self, sock: socket.socket) -> None:
         with sock, trio.move_on_after(_REQUEST_TIME) as scope, suppress(OSError, trio.BrokenResourceError):
@@ -42,35 +60,79 @@ class Endpoint:
             while (request := http.next_event()) is h11.NEED_DATA:
                 http.receive_data(await stream.receive_some(_LONGEST_REQUEST))
         except h11.RemoteProtocolError:
-            status, kind, body = HTTPStatus.BAD_REQUEST, _TEXT, b"bad request\n"
+            response = _say(HTTPStatus.BAD_REQUEST, b"bad request\n")
         else:
             if not isinstance(request, h11.Request):
                 return
             scope.relative_deadline = _RESPONSE_TIME
-            status, kind, body = await self._respond(request)
+            response = await self._respond(request)
 
-        headers = [("Content-Type", kind), ("Content-Length", str(len(body))), ("Connection", "close")]
-        if status is HTTPStatus.METHOD_NOT_ALLOWED:
-            headers.append(("Allow", "GET, HEAD"))
+        status = response.status
+        headers = [
+            ("Content-Type", response.content_type),
+            ("Content-Length", str(response.length)),
+            ("Connection", "close"),
+            *response.headers,
+        ]
         head = http.send(h11.Response(status_code=status, reason=status.phrase, headers=headers))
-        await stream.send_all(
-            head if isinstance(request, h11.Request) and request.method == b"HEAD" else head + body
-        )
+        await stream.send_all(head)
+        if not (isinstance(request, h11.Request) and request.method == b"HEAD"):
+            for piece in response.body:
+                await stream.send_all(piece)
         await stream.send_eof()
         scope.relative_deadline = 1.0  # closing with a body unread would reset the connection
         while await stream.receive_some():
             pass
 
-    async def _respond(self, request: h11.Request) -> tuple[HTTPStatus, str, bytes]:
+    async def _respond(self, request: h11.Request) -> _Response:
         path = request.target.partition(b"?")[0]
         if path not in (b"/metrics", b"/healthz", b"/readyz"):
-            return HTTPStatus.NOT_FOUND, _TEXT, b"try /metrics, /healthz or /readyz\n"
+            return _say(HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n")
         if request.method not in (b"GET", b"HEAD"):
-            return HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"use GET\n"
+            return _say(HTTPStatus.METHOD_NOT_ALLOWED, b"use GET\n", ("Allow", "GET, HEAD"))
         if path == b"/metrics":
-            accept = dict(request.headers).get(b"accept", b"").decode("latin-1")
-            body, kind = await self._metrics.exposition(accept)
-            return HTTPStatus.OK, kind, body
+            async with self._scraping:
+                return await self._scrape(request)
         if path == b"/readyz" and not self._is_ready():
-            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"draining\n"
-        return HTTPStatus.OK, _TEXT, b"ok\n"
+            return _say(HTTPStatus.SERVICE_UNAVAILABLE, b"draining\n")
+        return _say(HTTPStatus.OK, b"ok\n")
+
+    async def _scrape(self, request: h11.Request) -> _Response:
+        page = await self._metrics.scrape(_header(request, b"accept"))
+        headers = [("Vary", "Accept, Accept-Encoding")]
+        if not wants_gzip(_header(request, b"accept-encoding")):
+            return _Response(HTTPStatus.OK, page.content_type, page.length, page.pieces(), headers)
+        body = await _compress(page.pieces())
+        headers.append(("Content-Encoding", "gzip"))
+        return _Response(HTTPStatus.OK, page.content_type, sum(map(len, body)), body, headers)
+
+
+def _say(status: HTTPStatus, text: bytes, *headers: tuple[str, str]) -> _Response:
+    return _Response(status, "text/plain; charset=utf-8", len(text), [text], headers)
+
+
+def _header(request: h11.Request, name: bytes) -> str:
+    """A header that is given twice is one list."""
+    return ",".join(value.decode("latin-1") for key, value in request.headers if key == name)
+
+
+def wants_gzip(accept_encoding: str) -> bool:
+    """RFC 9110, section 12.5.3: gzip must have a weight above 0, and no lower than that of plain text."""
+    weights = {}
+    for entry in accept_encoding.lower().split(","):
+        coding, _, parameter = "".join(entry.split()).partition(";")
+        weight = _WEIGHT.fullmatch(parameter or "q=1")
+        weights[coding.removeprefix("x-")] = float(weight[1]) if weight else 0.0
+    others = weights.get("*", 0.0)
+    gzip = weights.get("gzip", others)
+    return gzip > 0 and gzip >= weights.get("identity", others)
+
+
+async def _compress(pieces: Iterable[bytes]) -> list[bytes]:
+    compressor = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP_FRAMING)
+    compressed = []
+    for piece in pieces:
+        if output := compressor.compress(piece):
+            compressed.append(output)
+        await trio.lowlevel.checkpoint()
+    return [*compressed, compressor.flush()]
