@@ -19,7 +19,7 @@ from gateway.net import sockets, transparent
 from gateway.net.admission import Refused, sessions_that_fit
 from gateway.net.dialer import check_source
 from gateway.net.interception import Interception
-from gateway.net.listener import Listener, Spare
+from gateway.net.listener import Acceptor, Listener
 from gateway.net.network import Network
 from gateway.net.resolver import Place, Resolver
 from gateway.observe.log import ALWAYS
@@ -63,7 +63,7 @@ class Listeners:
         self._hosts: dict[Address, Host | None] = {}  # whom each open listener serves, as in `Bound.wanted`
         self._changing = trio.Lock()  # a drain waits for a reload that is being applied
         self._resolver = Resolver()
-        self._spare = Spare()
+        self._acceptor = Acceptor(self._take, self._refuse_for_lack_of_descriptors)
 
     def __getitem__(self, address: Address) -> Listener:
         return self._open[address]
@@ -71,7 +71,7 @@ class Listeners:
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         async with trio.open_nursery() as self._nursery:
             task_status.started()
-            await trio.sleep_forever()
+            await self._acceptor.run()
 
     # Opening
 
@@ -113,7 +113,7 @@ class Listeners:
                 sock = sockets.listen(address, places[address.host], leaving.get(address.port, ()))
             except sockets.ListenError as error:
                 raise sockets.ListenError(f"{_table_of(host)}.listen: {error}") from None
-            bound.added[address] = Listener(sock, self._spare)
+            bound.added[address] = Listener(sock, address)
             _set_options(bound.added[address], host)
 
         for address in missing:
@@ -151,16 +151,11 @@ class Listeners:
 
         with trio.CancelScope(shield=True):
             async with self._changing:
-                await _in_batches(bound.added, self._start)
+                await _in_batches(bound.added.values(), self._acceptor.watch)
                 await _in_batches(self._open, keep_or_retire)
                 await _in_batches(config.tables.values(), partial(self._announce, config, bound))
         if config.metrics in bound.added:
             _log.info("metrics are on http://%s/metrics", bound.added[config.metrics].address, extra=ALWAYS)
-
-    def _start(self, address: Address) -> None:
-        listener = self._open[address]
-        listener.hand_to(partial(self._take, address), partial(self._refuse_for_lack_of_descriptors, address))
-        self._nursery.start_soon(listener.run)
 
     def _announce(self, config: Config, bound: Bound, table: list[Host]) -> None:
         if not any(host.listen in bound.added for host in table):
@@ -187,11 +182,11 @@ class Listeners:
     def close(self) -> None:
         for listener in self._open.values():
             listener.close()
-        self._spare.give_up()
+        self._acceptor.close()
 
     def _retire(self, address: Address) -> None:
         listener = self._open.pop(address)
-        listener.accept(socket.SOMAXCONN)  # closing would reset the callers that the kernel has already taken
+        self._acceptor.let_go(listener)
         listener.close()
         del self._hosts[address]
 

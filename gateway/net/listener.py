@@ -2,6 +2,7 @@
 
 import logging
 import os
+import selectors
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +16,8 @@ _log = logging.getLogger(__name__)
 # The most connections accepted before other tasks get a turn.
 _BATCH = 32
 _RETRY = 0.1
-Handler = Callable[[socket.socket, Address], None]
+# Takes the listener's `listen`, the new connection, and its peer.
+Handler = Callable[[Address, socket.socket, Address], None]
 
 
 class Spare:
@@ -39,15 +41,15 @@ class Spare:
 class Listener:
     """One listening socket. `Listeners` owns them all."""
 
-    def __init__(self, sock: socket.socket, spare: Spare) -> None:
+    def __init__(self, sock: socket.socket, listen: Address) -> None:
         self.sock = sock
-        self.address = sockets.address_of(sock.getsockname())
-        self._on_caller: Handler = lambda sock, _: sock.close()
-        self._on_overflow: Handler = self._on_caller
-        self._spare = spare
-        self._scope = trio.CancelScope()
+        self.listen = listen  # as the config has it
         self._keepalive: float | None = None
         self._intercepts = False
+
+    @property
+    def address(self) -> Address:
+        return sockets.address_of(self.sock.getsockname())
 
     def set_options(self, keepalive: float, *, intercept: bool) -> None:
         """Accepted sockets inherit these. A reload that changes neither makes no system call."""
@@ -57,29 +59,61 @@ class Listener:
             transparent.set_transparent(self.sock, intercept)
         self._keepalive, self._intercepts = keepalive, intercept
 
-    def hand_to(self, on_caller: Handler, on_overflow: Handler) -> None:
+    def close(self) -> None:
+        self.sock.close()
+
+
+class Acceptor:
+    """Takes the callers of all listeners, in one task. `Listeners` owns it.
+
+    With a task for each of 10,000 listeners, the garbage collector's pauses would be felt in typing.
+    """
+
+    def __init__(self, on_caller: Handler, on_overflow: Handler) -> None:
         """`on_overflow` is for when descriptors have run out. It must close the socket before it returns."""
         self._on_caller, self._on_overflow = on_caller, on_overflow
+        self._selector = selectors.DefaultSelector()
+        self._watched: set[Listener] = set()
+        self._spare = Spare()
+
+    def watch(self, listener: Listener) -> None:
+        self._selector.register(listener.sock, selectors.EVENT_READ, listener)
+        self._watched.add(listener)
+
+    def let_go(self, listener: Listener) -> None:
+        """Before a close, which would reset the callers that the kernel has already taken."""
+        self._accept(listener, socket.SOMAXCONN)
+        self._selector.unregister(listener.sock)
+        self._watched.remove(listener)
 
     async def run(self) -> None:
-        with self._scope, suppress(trio.ClosedResourceError):
-            while not self._scope.cancel_called:
-                await trio.lowlevel.wait_readable(self.sock)
-                if not self._scope.cancel_called and not self.accept(_BATCH):
-                    await trio.sleep(_RETRY)
+        while True:
+            await trio.lowlevel.wait_readable(self._selector)
+            failing = False
+            for index, (key, _) in enumerate(self._selector.select(0)):
+                if index > 0:
+                    await trio.lowlevel.checkpoint()
+                if key.data in self._watched and not self._accept(key.data, _BATCH):
+                    failing = True
+            if failing:
+                await trio.sleep(_RETRY)
 
-    def accept(self, most: int) -> bool:
+    def close(self) -> None:
+        self._selector.close()
+        self._spare.give_up()
+
+    def _accept(self, listener: Listener, most: int) -> bool:
         """Hand over the callers that wait. Return False if accepting fails for now."""
         for _ in range(most):
             try:
                 try:
-                    self._accept_one(self._on_caller)
+                    _accept_one(listener, self._on_caller)
                 except OSError as error:
                     if error.errno not in sockets.OUT_OF_RESOURCES:
                         raise
                     self._spare.give_up()
                     try:
-                        self._accept_one(self._on_overflow)
+                        _accept_one(listener, self._on_overflow)
                     finally:
                         self._spare.take()
             except BlockingIOError:
@@ -87,16 +121,12 @@ class Listener:
             except ConnectionAbortedError:
                 continue
             except OSError as error:
-                _log.warning("cannot accept on %s: %s", self.address, sockets.explain(error))
+                _log.warning("cannot accept on %s: %s", listener.listen, sockets.explain(error))
                 return False
         return True
 
-    def _accept_one(self, handler: Handler) -> None:
-        sock, peer = self.sock.accept()
-        sock.setblocking(False)
-        handler(sock, sockets.address_of(peer))
 
-    def close(self) -> None:
-        self._scope.cancel()
-        trio.lowlevel.notify_closing(self.sock)
-        self.sock.close()
+def _accept_one(listener: Listener, handler: Handler) -> None:
+    sock, peer = listener.sock.accept()
+    sock.setblocking(False)
+    handler(listener.listen, sock, sockets.address_of(peer))
