@@ -51,7 +51,6 @@ class Listeners:
     """Gives each connection a task of its own, in the reception or the metrics. The gateway owns it."""
 
     _nursery: trio.Nursery
-    _interception: Interception
 
     def __init__(
         self, reception: Reception, network: Network, serve_http: Callable[[socket.socket], Awaitable[None]]
@@ -61,6 +60,7 @@ class Listeners:
         self._serve_http = serve_http
         self._open: dict[Address, Listener] = {}
         self._hosts: dict[Address, Host | None] = {}  # whom each open listener serves, as in `Bound.wanted`
+        self._interception: Interception | None = None  # None until the first `apply`
         self._changing = trio.Lock()  # a drain waits for a reload that is being applied
         self._resolver = Resolver()
         self._acceptor = Acceptor(self._take, self._refuse_for_lack_of_descriptors)
@@ -141,6 +141,7 @@ class Listeners:
         # Every caller from here on gets the new settings, however long the rest takes.
         self._hosts.update(bound.wanted)
         self._open.update(bound.added)
+        before = self._interception
         self._interception = Interception(config.destinations, bound.wanted, self._network.is_own_connection)
 
         def keep_or_retire(address: Address) -> None:
@@ -154,6 +155,8 @@ class Listeners:
                 await _in_batches(bound.added.values(), self._acceptor.watch)
                 await _in_batches(self._open, keep_or_retire)
                 await _in_batches(config.tables.values(), partial(self._announce, config, bound))
+        if before and before.destinations.deliveries() != config.destinations.deliveries():
+            _log.warning("what is intercepted has changed, so the script of `firewall` must be run again")
         if config.metrics in bound.added:
             _log.info("metrics are on http://%s/metrics", bound.added[config.metrics].address, extra=ALWAYS)
 
@@ -208,6 +211,7 @@ class Listeners:
         """The caller's host. None if it has none, and has been turned away."""
         if not listed.intercept:
             return listed
+        assert self._interception
         try:
             return self._interception.host_for(sock, peer)
         except Refused as refused:

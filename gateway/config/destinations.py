@@ -42,6 +42,10 @@ class Destinations:
             key = (network.version, bits, int(network.network_address) >> bits, host.connect.port)
             self._hosts.setdefault(key, host)
 
+    def deliveries(self) -> dict[tuple[int, int, int, int], Address]:
+        """The listener for each destination. While this stays the same, so may the firewall's rules."""
+        return {destination: host.listen for destination, host in self._hosts.items()}
+
     def pick(self, dialled: Address) -> Host | None:
         if not self._hosts or not (one := as_network(dialled.host)):
             return None

@@ -17,14 +17,14 @@ from gateway.protocol.words import Refusal
 class Interception:
     """The choice of a host under one config. The listeners own it, and a reload replaces it."""
 
-    _destinations: Destinations
+    destinations: Destinations
     _listening: Container[Address]  # every listener of the gateway's
     _is_own_connection: Callable[[Address, Address], bool]
 
     def host_for(self, sock: socket.socket, peer: Address) -> Host:
         """A Host whose `connect` is the very address that was dialled. Else raise Refused."""
         dialled = transparent.dialled(sock)
-        host = self._destinations.pick(dialled)
+        host = self.destinations.pick(dialled)
         if host is None:
             raise Refused(Refusal.DENIED, f"it dialled {dialled}, which no host intercepts")
         try:

@@ -25,14 +25,16 @@ def obstacle() -> str | None:
     """Why this process cannot use another machine's address, and the mend. None if it can."""
     if sys.platform != "linux":
         return "needs Linux"
-    with socket.socket() as sock:
-        try:
+    try:
+        with socket.socket() as sock:
             set_transparent(sock, True)
-        except PermissionError:
-            return (
-                "needs the capability CAP_NET_RAW or CAP_NET_ADMIN, and the gateway has neither; "
-                "start it with one, as the systemd drop-in deploy/intercept.conf does"
-            )
+    except PermissionError:
+        return (
+            "needs the capability CAP_NET_RAW or CAP_NET_ADMIN, and the gateway has neither; "
+            "start it with one, as the systemd drop-in deploy/intercept.conf does"
+        )
+    except OSError as error:
+        return f"cannot make a transparent socket: {sockets.explain(error)}"
     return None
 
 

@@ -178,6 +178,9 @@ def test_a_reload_starts_and_ends_interception_and_cuts_no_session(site):
         assert gateway.admin("reload").returncode == 0
         site.load_firewall(gateway)
         sessions.append(connect(site, telnet, HOST))
+    gateway.process.send_signal(signal.SIGHUP)
+    eventually(lambda: gateway.log.count("reloaded") == 3)
+    assert gateway.log.count("`firewall` must be run again") == 2
     site.call(GATEWAY, 2323)
     assert site.accept(telnet)[2] == GATEWAY
     assert len(eventually(lambda: gateway.audit("connect")[1:])) == 1  # the second went straight to the host
