@@ -11,12 +11,14 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 
 import trio
 
-from gateway.admin.server import admin_socket, serve_admin
+from gateway.admin.commands import Commands
+from gateway.admin.server import AdminServer
+from gateway.admin.socket_file import SocketFile
 from gateway.config.settings import Config
 from gateway.observe.log import ALWAYS
 from gateway.server import Gateway, ReloadError, open_gateway
@@ -35,24 +37,39 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
         signal.signal(each, lambda *_: None)
     with trio.open_signal_receiver(*_SIGNALS) as signals:
         async with open_gateway(config) as gateway:
-            with admin_socket(config.state_dir) if config.state_dir else nullcontext() as admin:
+            with _admin_server(gateway) as admin:
                 async with trio.open_nursery() as nursery:
                     if admin:
-                        nursery.start_soon(serve_admin, admin, gateway)
+                        nursery.start_soon(admin.run)
                     _notify("READY=1")
                     if on_ready:
                         on_ready(gateway)
-                    stopping = False
-                    async for number in signals:
-                        if number == signal.SIGHUP:
-                            nursery.start_soon(_reload, gateway)
-                            continue
-                        if stopping or number == signal.SIGINT:
-                            gateway.hurry()
-                        if not stopping:
-                            stopping = True
-                            nursery.start_soon(_stop, gateway, nursery.cancel_scope)
+                    await _obey(signals, gateway, nursery)
         _log.info("stopped", extra=ALWAYS)
+
+
+@contextmanager
+def _admin_server(gateway: Gateway) -> Iterator[AdminServer | None]:
+    if not gateway.state_dir:
+        yield None
+        return
+    # Where the socket was removed, the audit log beside it may have gone too.
+    file, on_remade = SocketFile(gateway.state_dir), gateway.reopen_audit
+    with closing(AdminServer(file, Commands(gateway), gateway.observer, on_remade)) as admin:
+        yield admin
+
+
+async def _obey(signals: AsyncIterator[int], gateway: Gateway, nursery: trio.Nursery) -> None:
+    stopping = False
+    async for number in signals:
+        if number == signal.SIGHUP:
+            nursery.start_soon(_reload, gateway)
+            continue
+        if stopping or number == signal.SIGINT:
+            gateway.hurry()
+        if not stopping:
+            stopping = True
+            nursery.start_soon(_stop, gateway, nursery.cancel_scope)
 
 
 async def _reload(gateway: Gateway) -> None:

@@ -10,14 +10,22 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from enum import Enum, auto
+from functools import partial
+from math import inf
 
 import trio
 
+from gateway import __version__
 from gateway.config.errors import ConfigError
 from gateway.config.reader import load
 from gateway.config.settings import Config
+from gateway.enforce.debts import Debts
 from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.journal import Journal
+from gateway.enforce.journal_file import JournalFile
+from gateway.enforce.lines import Lines
+from gateway.enforce.records import Debt
+from gateway.enforce.recovery import Recovery
 from gateway.listeners import Bound, Listeners
 from gateway.net import sockets
 from gateway.net.admission import Places, sessions_that_fit
@@ -29,10 +37,11 @@ from gateway.observe.log import ALWAYS
 from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
 from gateway.protocol.words import count_of, spell_duration
+from gateway.session.doorkeeper import Doorkeeper
 from gateway.session.reception import Reception
 from gateway.session.registry import Registry
 from gateway.session.session import Session
-from gateway.state_dir import locked
+from gateway.state_dir import StateDir
 
 _log = logging.getLogger(__name__)
 _LOGOUT_TIME = 60.0
@@ -63,23 +72,32 @@ class ReloadError(Exception):
 async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
     """Serve until the block ends. A failure to start is raised bare, before any task runs."""
     async with AsyncExitStack() as stack:
-        if config.state_dir:
-            stack.enter_context(locked(config.state_dir))
+        state_dir = StateDir(config.state_dir) if config.state_dir else None
+        if state_dir:
+            state_dir.ensure()
+            stack.callback(state_dir.close)
         metrics = Metrics()
         observer = Observer(metrics, config.audit)
         stack.callback(observer.close)
-        journal = Journal(config.state_dir and config.state_dir / "journal.db", observer.journal_failed)
+        journal = Journal(
+            JournalFile(state_dir) if state_dir else None, config.hosts, observer.journal_failed
+        )
         network = Network()
-        gateway = Gateway(config, Enforcer(journal, observer, network), network, observer, metrics)
+        gateway = Gateway(config, state_dir, journal, network, observer, metrics)
         stack.callback(gateway.close)
         bound = await gateway.bind()
+        # Only starting a logout command uses these threads. CommandSlots bounds that for each host, so a
+        # bound that all hosts share would only let one of them hold up the others.
+        trio.to_thread.current_default_thread_limiter().total_tokens = inf
+        observer.emit(Event(EventKind.START, detail=f"version {__version__}", config_sha256=config.sha256))
+        stack.callback(observer.emit, Event(EventKind.STOP))
 
         # Callers end first, so that the pump and the journal are there for their last acts.
         async with trio.open_nursery() as services:
             await services.start(network.run)
             services.start_soon(journal.run)
             async with trio.open_nursery() as serving:
-                await serving.start(gateway.run, bound)
+                await serving.start(gateway.run, bound, journal.debts)
                 yield gateway
                 serving.cancel_scope.cancel()
             services.cancel_scope.cancel()
@@ -89,16 +107,30 @@ class Gateway:
     """Owns the parts that all sessions use, and takes them through reloads and the stop."""
 
     def __init__(
-        self, config: Config, enforcer: Enforcer, network: Network, observer: Observer, metrics: Metrics
+        self,
+        config: Config,
+        state_dir: StateDir | None,
+        journal: Journal,
+        network: Network,
+        observer: Observer,
+        metrics: Metrics,
     ) -> None:
         self.config = config
         self.phase = GatewayPhase.SERVING
-        self.sessions = Registry()
-        self.enforcer = enforcer
+        self.state_dir = state_dir
         self.observer = observer
         self.metrics = metrics
+        self.sessions = Registry()
+        self.lines = Lines(journal)
+        self.doorkeeper = Doorkeeper(self.lines)
+        debts = Debts(journal, network)
+        self._enforcer = Enforcer(debts, self.lines, network, observer)
+        self.recovery = Recovery(self._enforcer, debts, self.lines, observer)
         self._places = Places()
-        reception = Reception(self._places, self.sessions, enforcer, network, observer)
+        make_session = partial(Session, debts=debts, enforcer=self._enforcer, observer=observer)
+        reception = Reception(
+            self._places, self.doorkeeper, self.recovery, self.sessions, make_session, network, observer
+        )
         self.listeners = Listeners(reception, network, self._serve_http)
         self._endpoint = Endpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
         self._reloading = trio.Lock()
@@ -107,27 +139,34 @@ class Gateway:
     async def bind(self) -> Bound:
         return await self.listeners.bind(self.config)
 
-    async def run(self, bound: Bound, task_status: trio.TaskStatus[None]) -> None:
+    async def run(self, bound: Bound, owed: list[Debt], task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.sessions.run)
             await nursery.start(self.listeners.run)
-            await nursery.start(self.enforcer.recover, self.config.hosts)
-            await self._apply(self.config, bound)
+            self._configure(self.config, bound)
+            await nursery.start(self.recovery.run, owed)
+            self.lines.log_quarantined()
+            await self.listeners.apply(self.config, bound)
             task_status.started()
 
     def close(self) -> None:
         self.listeners.close()
 
-    async def _apply(self, config: Config, bound: Bound) -> None:
+    def _configure(self, config: Config, bound: Bound) -> None:
+        """Give every part the config, in one step. The listeners come after, as they let callers in."""
         self.config = config
-        self.enforcer.configure(config.hosts)
-        self.metrics.configure(config.hosts, self.enforcer.quarantined_lines)
+        self.lines.configure(config.hosts)
+        self._enforcer.configure(config.hosts)
+        for session in self.sessions:
+            if self.doorkeeper.seat_if_on_line(session):
+                self.sessions.watch(session)
+        self.metrics.configure(config.hosts, self.lines.quarantined_names)
 
         before = self._places.limit
         limit = self._places.resize(config.max_sessions, sessions_that_fit(len(bound.wanted)))
         self.metrics.set_session_limit(limit)
         if limit not in (config.max_sessions, before):
             _log.warning("max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", limit)
-        await self.listeners.apply(config, bound)
 
     async def _serve_http(self, sock: socket.socket) -> None:
         try:
@@ -144,15 +183,19 @@ class Gateway:
                 await self._swap()
             except (ConfigError, sockets.ListenError, AuditError) as error:
                 faults = error.faults if isinstance(error, ConfigError) else (str(error),)
-                with suppress(AuditError):  # log rotation must not depend on a good file
-                    self.observer.switch_audit(open_audit(self.config.audit))
+                self.reopen_audit()  # log rotation must not depend on a good file
                 self.observer.emit(
-                    Event(EventKind.RELOAD, outcome="failed", detail=faults[0].partition("\n")[0])
+                    Event(
+                        EventKind.RELOAD,
+                        outcome="failed",
+                        detail=faults[0].partition("\n")[0],
+                        config_sha256=self.config.sha256,
+                    )
                 )
                 for line in "\n".join(faults[:20]).splitlines():
                     _log.error("reload failed, and changed nothing: %s", line, extra=ALWAYS)
                 raise ReloadError(faults, bad_file=isinstance(error, ConfigError)) from None
-            self.observer.emit(Event(EventKind.RELOAD, outcome="ok"))
+            self.observer.emit(Event(EventKind.RELOAD, outcome="ok", config_sha256=self.config.sha256))
             _log.info("reloaded: %s", count_of(len(self.config.tables), "host"), extra=ALWAYS)
 
     async def _swap(self) -> None:
@@ -171,7 +214,12 @@ class Gateway:
             await bound.discard()
             raise
         self.observer.switch_audit(audit)
-        await self._apply(config, bound)
+        self._configure(config, bound)
+        await self.listeners.apply(config, bound)
+
+    def reopen_audit(self) -> None:
+        with suppress(AuditError):
+            self.observer.switch_audit(open_audit(self.config.audit))
 
     def _refuse_unless_serving(self) -> None:
         if self.phase is not GatewayPhase.SERVING:
@@ -189,6 +237,7 @@ class Gateway:
 
     async def drain(self) -> None:
         self._enter(GatewayPhase.DRAINING)
+        self.recovery.stop_retrying()
         await self.listeners.stop_taking_callers()
         wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
         _log.info("stopping %s, with %s", wait, count_of(len(self.sessions), "session"), extra=ALWAYS)
@@ -199,7 +248,7 @@ class Gateway:
 
         self._enter(GatewayPhase.STOPPING)
         self.sessions.from_now_on(Session.stop)
-        if not await _until(lambda: not self.sessions and not self.enforcer.recovering, _LOGOUT_TIME):
+        if not await _until(lambda: not self.sessions and not self.recovery.running, _LOGOUT_TIME):
             _log.warning(
                 "some logouts did not finish in time; the next start runs those that the journal holds"
             )

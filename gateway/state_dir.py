@@ -2,8 +2,8 @@
 
 import fcntl
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -11,23 +11,44 @@ class StateDirError(Exception):
     """The state directory cannot be used."""
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """The kernel drops the lock when the process dies, so a crash leaves nothing to clean up."""
-    try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError as error:
-        raise StateDirError(
-            f"cannot use the state_dir {path}: {error.strerror}; name one that the gateway's user owns"
-        ) from None
-    try:
+class StateDir:
+    """Holds the directory's lock, for the gateway's life. The kernel drops it at a crash."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._fd: int | None = None
+        self._guard = threading.Lock()  # the journal's thread and the admin socket's both call `ensure`
+
+    def ensure(self) -> None:
+        """Make and lock the directory, unless the one that is locked is still in its place."""
+        with self._guard:
+            with suppress(OSError):
+                if self._fd is not None and os.path.samestat(os.fstat(self._fd), self.path.stat()):
+                    return
+            fd = self._lock()
+            self.close()
+            self._fd = fd
+
+    def _lock(self) -> int:
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            fd = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        except OSError as error:
+            raise StateDirError(
+                f"cannot use the state_dir {self.path}: {error.strerror}; "
+                "name one that the gateway's user owns"
+            ) from None
         try:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
+            os.close(fd)
             raise StateDirError(
-                f"another gateway is already running with the state_dir {path}; stop it, or give each its own"
+                f"another gateway is already running with the state_dir {self.path}; "
+                "stop it, or give each its own"
             ) from None
-        yield
-    finally:
-        os.close(fd)
+        return fd
+
+    def close(self) -> None:
+        if self._fd is not None:
+            os.close(self._fd)
+            self._fd = None

@@ -5,15 +5,20 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import attrs
 from attrs.validators import deep_iterable, in_, instance_of, optional
 
 LONGEST_REQUEST = 1 << 20
-LONGEST_MESSAGE = 1024
+LONGEST_TEXT = 1024  # of a message or a reason
 SOCKET_NAME = "admin.sock"
 _LONGEST_SOCKET_PATH = 100  # sun_path holds 104 or 108 bytes
+
+CommandName = Literal["sessions", "lines", "logout", "message", "reload", "release"]
+Reply = dict[str, Any]
+_is_list_of_text: Any = deep_iterable(instance_of(str), instance_of(list))
+_is_text_or_none = optional(instance_of(str))
 
 
 class BadRequest(Exception):
@@ -24,11 +29,14 @@ class BadRequest(Exception):
 class Request:
     """One admin command, with its arguments."""
 
-    command: Literal["sessions", "logout", "message", "reload", "release"] = attrs.field(
-        validator=in_(("sessions", "logout", "message", "reload", "release"))
-    )
-    ids: list[str] = attrs.field(factory=list, validator=deep_iterable(instance_of(str), instance_of(list)))
-    host: str | None = attrs.field(default=None, validator=optional(instance_of(str)))
+    command: CommandName = attrs.field(validator=in_(get_args(CommandName)))
+    ids: list[str] = attrs.field(factory=list, validator=_is_list_of_text)
+    names: list[str] = attrs.field(factory=list, validator=_is_list_of_text)
+    host: str | None = attrs.field(default=None, validator=_is_text_or_none)
+    user: str | None = attrs.field(default=None, validator=_is_text_or_none)
+    state: str | None = attrs.field(default=None, validator=_is_text_or_none)
+    to: str | None = attrs.field(default=None, validator=_is_text_or_none)
+    note: str | None = attrs.field(default=None, validator=_is_text_or_none)
     all: bool = attrs.field(default=False, validator=instance_of(bool))
     trace: bool = attrs.field(default=False, validator=instance_of(bool))
     text: str = attrs.field(default="", validator=instance_of(str))

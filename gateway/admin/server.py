@@ -2,79 +2,149 @@
 
 import json
 import os
+import pwd
 import socket
 import struct
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import suppress
 
 import trio
 
-from gateway.admin.commands import carry_out
-from gateway.admin.messages import LONGEST_REQUEST, BadRequest, parse_request, socket_address
-from gateway.server import Gateway
+from gateway.admin.commands import Commands, Operator
+from gateway.admin.messages import LONGEST_REQUEST, BadRequest, Reply, Request, parse_request
+from gateway.admin.socket_file import SocketFile
+from gateway.observe.observer import Observer
 from gateway.state_dir import StateDirError
 
 _IO_TIME = 10.0
-_MOST_CONNECTIONS = 64
+_MOST_CONNECTIONS = 96
+# A `logout` may wait for minutes on one host. These leave room for the commands that do not wait.
+_MOST_LOGOUTS = 64
+_CHECK_INTERVAL = 2.0
+_NAME_TIME = 1.0
+_ROWS_AT_ONCE = 200
 
 
-@contextmanager
-def admin_socket(state_dir: Path) -> Iterator[socket.socket]:
-    """The caller holds the directory's lock, so a socket that is there already is a dead gateway's."""
-    with socket.socket(socket.AF_UNIX) as sock, socket_address(state_dir) as address:
+class AdminServer:
+    """Takes requests, and keeps its socket in place. The daemon owns it."""
+
+    def __init__(
+        self, file: SocketFile, commands: Commands, observer: Observer, on_remade: Callable[[], None]
+    ) -> None:
+        """Make the socket, or raise StateDirError."""
+        self._file = file
+        self._commands = commands
+        self._observer = observer
+        self._on_remade = on_remade
+        self._sock = file.listen()
+        self._room = trio.Semaphore(_MOST_CONNECTIONS)
+        self._logouts = 0
+        self._disk_thread, self._name_thread = trio.CapacityLimiter(1), trio.CapacityLimiter(1)
+
+    def close(self) -> None:
+        self._sock.close()
+        self._file.remove()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as connections:
+            while True:
+                async with trio.open_nursery() as accepting:
+                    accepting.start_soon(self._accept, connections)
+                    sock = await self._remake_when_removed()
+                    accepting.cancel_scope.cancel()
+                self._sock.close()
+                self._sock = sock
+                self._on_remade()
+
+    async def _remake_when_removed(self) -> socket.socket:
+        def remake() -> socket.socket | None:
+            return None if self._file.is_in_place() else self._file.listen()
+
+        while True:
+            await trio.sleep(_CHECK_INTERVAL)
+            try:
+                if sock := await trio.to_thread.run_sync(
+                    remake, limiter=self._disk_thread, abandon_on_cancel=True
+                ):
+                    self._observer.admin_socket_failed(
+                        f"{self._file.path} was removed, and has been made again"
+                    )
+                    return sock
+            except StateDirError as error:
+                self._observer.admin_socket_failed(f"{self._file.path} was removed, and {error}")
+
+    async def _accept(self, connections: trio.Nursery) -> None:
+        self._sock.setblocking(False)
+        while True:
+            await trio.lowlevel.wait_readable(self._sock)
+            await self._room.acquire()
+            try:
+                connections.start_soon(self._serve, self._sock.accept()[0])
+            except OSError:  # out of descriptors; the command waits in the backlog
+                self._room.release()
+                await trio.sleep(0.1)
+
+    async def _serve(self, sock: socket.socket) -> None:
         try:
-            Path(address).unlink(missing_ok=True)
-            sock.bind(address)
-            os.chmod(address, 0o600)  # nobody can connect before `listen`
-            sock.listen()
-        except OSError as error:
-            raise StateDirError(
-                f"cannot make the admin socket in {state_dir}: {error.strerror or error}"
-            ) from None
-        try:
-            yield sock
-        finally:
-            with suppress(OSError):
-                os.unlink(address)
-
-
-async def serve_admin(sock: socket.socket, gateway: Gateway) -> None:
-    listener = trio.SocketListener(trio.socket.from_stdlib_socket(sock))
-    room = trio.Semaphore(_MOST_CONNECTIONS)
-
-    async def serve(stream: trio.SocketStream) -> None:
-        try:
-            async with stream:
-                await _exchange(stream, gateway)
+            with sock:
+                await self._exchange(trio.SocketStream(trio.socket.from_stdlib_socket(sock)))
         except (trio.BrokenResourceError, trio.TooSlowError):
             pass
         except Exception as error:
-            gateway.observer.fault("an admin command", error)
+            self._observer.fault("an admin command", error)
         finally:
-            room.release()
+            self._room.release()
 
-    async with trio.open_nursery() as nursery:
-        while True:
-            await room.acquire()
-            try:
-                nursery.start_soon(serve, await listener.accept())
-            except OSError:  # out of descriptors; the command waits in the backlog
-                room.release()
-                await trio.sleep(0.1)
+    async def _exchange(self, stream: trio.SocketStream) -> None:
+        try:
+            uid = _peer_uid(stream)
+            if uid not in (0, os.geteuid()):
+                raise BadRequest("only the gateway's own user and root may use its admin socket")
+            request = parse_request(await _read_line(stream))
+            reply = await self._carry_out(request, Operator(uid, await self._account_name(uid)))
+        except BadRequest as error:
+            reply = {"error": str(error)}
+        data = await _encode(reply)
+        with trio.fail_after(_IO_TIME):
+            await stream.send_all(data)
+
+    async def _carry_out(self, request: Request, operator: Operator) -> Reply:
+        if request.command != "logout":
+            return await self._commands.carry_out(request, operator)
+        if self._logouts >= _MOST_LOGOUTS:
+            raise BadRequest(
+                f"{_MOST_LOGOUTS} logout commands are waiting already; give one of them many ids"
+            )
+        self._logouts += 1
+        try:
+            return await self._commands.carry_out(request, operator)
+        finally:
+            self._logouts -= 1
+
+    async def _account_name(self, uid: int) -> str:
+        """The number stands in where there is no name, or a directory service does not answer."""
+        with trio.move_on_after(_NAME_TIME), suppress(KeyError):
+            entry = await trio.to_thread.run_sync(
+                pwd.getpwuid, uid, limiter=self._name_thread, abandon_on_cancel=True
+            )
+            return entry.pw_name
+        return str(uid)
 
 
-async def _exchange(stream: trio.SocketStream, gateway: Gateway) -> None:
-    try:
-        user = _peer_user(stream)
-        if user not in (0, os.geteuid()):
-            raise BadRequest("only the gateway's own user and root may use its admin socket")
-        reply = await carry_out(parse_request(await _read_line(stream)), gateway, user)
-    except BadRequest as error:
-        reply = {"error": str(error)}
-    with trio.fail_after(_IO_TIME):
-        await stream.send_all(json.dumps(reply).encode() + b"\n")
+async def _encode(reply: Reply) -> bytes:
+    """One line of JSON. A long list is encoded in slices, so that no session waits for it."""
+    fields = []
+    for name, value in reply.items():
+        if isinstance(value, list):
+            slices = []
+            for start in range(0, len(value), _ROWS_AT_ONCE):
+                slices.append(json.dumps(value[start : start + _ROWS_AT_ONCE])[1:-1])
+                await trio.lowlevel.checkpoint()
+            fields.append(f'"{name}": [{", ".join(slices)}]')
+        else:
+            fields.append(f'"{name}": {json.dumps(value)}')
+    return ("{" + ", ".join(fields) + "}\n").encode()
 
 
 async def _read_line(stream: trio.SocketStream) -> bytes:
@@ -87,8 +157,8 @@ async def _read_line(stream: trio.SocketStream) -> bytes:
     return data.partition(b"\n")[0]
 
 
-def _peer_user(stream: trio.SocketStream) -> int:
+def _peer_uid(stream: trio.SocketStream) -> int:
     if sys.platform != "linux":
         return os.geteuid()  # the socket's mode is the only guard here
-    _, user, _ = struct.unpack("iII", stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-    return int(user)
+    _, uid, _ = struct.unpack("iII", stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return int(uid)

@@ -12,7 +12,7 @@ from gateway.admin.client import AdminError
 from gateway.cli import local, remote
 from gateway.cli.output import complain
 from gateway.config.errors import ConfigError
-from gateway.enforce.journal import JournalError
+from gateway.enforce.journal_file import JournalError
 from gateway.net.sockets import ListenError
 from gateway.observe.audit import AuditError
 from gateway.state_dir import StateDirError

@@ -1,35 +1,61 @@
 """The commands that reach a running gateway."""
 
+import ipaddress
 import json
-from argparse import Namespace
-from typing import Any
+from argparse import ArgumentParser, Namespace
 
 from gateway.admin.client import ask
-from gateway.admin.messages import Request
+from gateway.admin.messages import Reply, Request
 from gateway.cli.arguments import AddCommand
 from gateway.cli.output import clock, complain, print_table
 from gateway.config.source import find_state_dir
-from gateway.protocol.words import count_of, printable
+from gateway.protocol.words import LineState, count_of, printable
+
+_UNCHECKED = (
+    "warning: nothing was checked, so the next caller gets whatever is still logged in there; "
+    "`logout --host NAME` checks a line before it frees it"
+)
 
 
 def add_commands(add: AddCommand) -> None:
-    sessions_ = add(sessions, "list the live sessions")
-    logout_ = add(logout, "force logouts, and wait for their outcomes")
-    logout_.add_argument("ids", nargs="*", metavar="ID", help="sessions, as `sessions` lists them")
-    logout_.add_argument("--host", metavar="NAME", help="every session of one host")
-    logout_.add_argument("--all", action="store_true", help="every session")
-    logout_.add_argument("--trace", action="store_true", help="show the dialogue with the host")
-    message_ = add(message, "show a line to users")
-    message_.add_argument("text", metavar="TEXT")
-    message_.add_argument("--host", metavar="NAME", help="only to the users of one host")
-    reload_ = add(reload, "load the config file again, and print the result")
-    release_ = add(release, "lift a line's quarantine")
-    release_.add_argument("host", metavar="HOST")
-    for command in (sessions_, logout_, message_, reload_, release_):
+    def with_json(command: ArgumentParser) -> ArgumentParser:
         command.add_argument("--json", action="store_true", help="print JSON, for scripts")
+        return command
+
+    command = with_json(add(sessions, "list the live sessions"))
+    command.add_argument("--host", metavar="NAME", help="only those of one host or line")
+
+    command = with_json(add(lines, "list the exclusive lines, and their states"))
+    command.add_argument("--host", metavar="NAME", help="only those of one host, or one line")
+    states = [state.value for state in LineState]
+    command.add_argument("--state", type=str.lower, choices=states, help="only those in this state")
+
+    command = with_json(add(logout, "force logouts, and wait for their outcomes"))
+    command.add_argument("ids", nargs="*", metavar="ID", help="sessions, as `sessions` lists them")
+    command.add_argument(
+        "--host", metavar="NAME", help="every session and quarantined line of a host or line"
+    )
+    command.add_argument(
+        "--user", metavar="NAME", help="every session with this login name; needs `identify`"
+    )
+    command.add_argument("--all", action="store_true", help="every session")
+    command.add_argument("--reason", metavar="TEXT", help="why, for the audit log")
+    command.add_argument("--trace", action="store_true", help="show the dialogue with the host")
+
+    command = with_json(add(message, "show a line to users"))
+    command.add_argument("text", metavar="TEXT")
+    command.add_argument("--host", metavar="NAME", help="only to the users of one host or line")
+
+    with_json(add(reload, "load the config file again, and print the result"))
+
+    command = with_json(add(release, "lift quarantines, without checking the lines"))
+    command.add_argument("names", nargs="*", metavar="NAME", help="lines, or hosts for all of their lines")
+    command.add_argument("--all", action="store_true", help="every quarantined line")
+    command.add_argument("--to", metavar="ADDRESS", help="only let one caller in, from this IP address")
+    command.add_argument("--reason", metavar="TEXT", help="why, for the audit log")
 
 
-def _ask(args: Namespace, request: Request) -> dict[str, Any]:
+def _ask(args: Namespace, request: Request) -> Reply:
     return ask(find_state_dir(args.config), request)
 
 
@@ -38,38 +64,91 @@ def _print_json(value: object) -> None:
 
 
 def sessions(args: Namespace) -> int:
-    live = _ask(args, Request("sessions"))["sessions"]
+    live = _ask(args, Request("sessions", host=args.host))["sessions"]
     if args.json:
         _print_json(live)
-    else:
-        rows = [
-            (s["id"], s["host"], s["client"], s["state"], clock(s["age_seconds"]), clock(s["idle_seconds"]))
-            for s in live
-        ]
-        print_table(("ID", "HOST", "CLIENT", "STATE", "AGE", "IDLE"), rows)
+        return 0
+    rows = [
+        (
+            each["id"],
+            each["line"] or each["host"],
+            each["client"],
+            each["state"],
+            clock(each["age_seconds"]),
+            clock(each["idle_seconds"]),
+            each["user"] or "-",
+        )
+        for each in live
+    ]
+    print_table(("ID", "HOST", "CLIENT", "STATE", "AGE", "IDLE", "USER"), rows)
     return 0
 
 
+def lines(args: Namespace) -> int:
+    found = _ask(args, Request("lines", host=args.host, state=args.state))["lines"]
+    if args.json:
+        _print_json(found)
+        return 0
+    rows = [
+        (
+            each["line"],
+            each["connect"],
+            each["state"],
+            each["since"].partition(".")[0] + "Z",
+            each["description"] or "-",
+            "; ".join(filter(None, (_holder(each), each["detail"]))),
+        )
+        for each in found
+    ]
+    print_table(("LINE", "CONNECT", "STATE", "SINCE", "DESCRIPTION", "DETAIL"), rows)
+    return 0
+
+
+def _holder(line: Reply) -> str | None:
+    if not line["session"]:
+        return None
+    user = f"{line['user']} " if line["user"] else ""
+    return f"{user}from {line['client']}, session {line['session']}, idle {clock(line['idle_seconds'])}"
+
+
 def logout(args: Namespace) -> int:
-    if [bool(args.ids), args.host is not None, args.all].count(True) != 1:
-        args.parser.error("give session ids, or --host NAME, or --all")
-    reply = _ask(args, Request("logout", ids=args.ids, host=args.host, all=args.all, trace=args.trace))
+    by_name = args.host is not None or args.user is not None
+    if [bool(args.ids), by_name, args.all].count(True) != 1:
+        args.parser.error("give session ids, or --host NAME, or --user NAME, or --all")
+    request = Request(
+        "logout",
+        ids=args.ids,
+        host=args.host,
+        user=args.user,
+        all=args.all,
+        trace=args.trace,
+        note=args.reason,
+    )
+    reply = _ask(args, request)
     logouts = reply["logouts"]
     if args.json:
         _print_json(logouts)
     elif logouts:
-        for each in (each for each in logouts if "trace" in each):
-            print(f"Session {each['id']}:")
-            for seconds, who, text in each["trace"]:
-                print(f'{seconds:8.3f}s  {who:7}  "{printable(text)}"')
-            print()
-        rows = [(each["id"], each["host"], each["outcome"], each["detail"]) for each in logouts]
+        for each in logouts:
+            _print_trace(each)
+        rows = [
+            (each["id"], each.get("line", each["host"]), each["outcome"], each["detail"]) for each in logouts
+        ]
         print_table(("ID", "HOST", "OUTCOME", "DETAIL"), rows)
     elif not reply["unknown"]:
         print("There is no session to log out.")
     for id in reply["unknown"]:
         complain(f"there is no live session {printable(id)}; `telnet-gateway sessions` lists them")
-    return int(bool(reply["unknown"]) or any(each["outcome"] != "confirmed" for each in logouts))
+    all_ended = not reply["unknown"] and all(each["outcome"] == "confirmed" for each in logouts)
+    return 0 if all_ended else 1
+
+
+def _print_trace(logout: Reply) -> None:
+    if "trace" in logout:
+        print(f"Session {logout['id']}:")
+        for seconds, who, text in logout["trace"]:
+            print(f'{seconds:8.3f}s  {who:7}  "{printable(text)}"')
+        print()
 
 
 def message(args: Namespace) -> int:
@@ -100,9 +179,45 @@ def reload(args: Namespace) -> int:
 
 
 def release(args: Namespace) -> int:
-    reply = _ask(args, Request("release", host=args.host))
+    if bool(args.names) == args.all:
+        args.parser.error("give the names of lines or hosts, or --all")
+    if args.to is not None:
+        return _invite(args)
+    reply = _ask(args, Request("release", names=args.names, all=args.all, note=args.reason))
+    released = reply["released"]
     if args.json:
-        _print_json(reply)
+        is_one_line = len(args.names) == 1 and reply["ports"] <= 1
+        _print_json({"released": bool(released)} | ({} if is_one_line else {"lines": released}))
     else:
-        print(printable(f"{args.host} {'is released' if reply['released'] else 'was not quarantined'}."))
+        for name in released:
+            print(printable(f"{name} is released."))
+        if not released:
+            print(
+                printable(
+                    f"{', '.join(args.names)} was not quarantined."
+                    if len(args.names) == 1
+                    else "No line was quarantined."
+                )
+            )
+    if released:
+        complain(_UNCHECKED)
+    return 0
+
+
+def _invite(args: Namespace) -> int:
+    if len(args.names) != 1:
+        args.parser.error("--to is for one line; give its name")
+    try:
+        ipaddress.ip_address(args.to)
+    except ValueError:
+        args.parser.error(printable(f"--to takes an IP address, such as 192.0.2.7, and not {args.to}"))
+    (name,) = args.names
+    reply = _ask(args, Request("release", names=args.names, to=args.to, note=args.reason))
+    if args.json:
+        _print_json({"released": False, "invited": reply["invited"]})
+    elif reply["invited"]:
+        print(printable(f"For 5 minutes, {name} lets in one caller from {args.to}."))
+        print("The logout at the end of that session decides whether the line is free.")
+    else:
+        print(printable(f"{name} was not quarantined."))
     return 0

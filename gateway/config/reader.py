@@ -1,22 +1,25 @@
 """Reads a whole config: the gateway's own tables, its profiles and its hosts."""
 
+import hashlib
 from pathlib import Path
 
 from gateway.config import crosschecks, values
 from gateway.config.hosts import HostReader
 from gateway.config.profiles import read_profiles
 from gateway.config.settings import DEFAULT_METRICS, Config
-from gateway.config.source import read_document
+from gateway.config.source import decode, parse, read_bytes
 from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, read_table, sound
 
 FORMAT_VERSION = 1
 
 
 def load(path: Path) -> Config:
-    return read_config(read_document(path), path)
+    data = read_bytes(path)
+    document = parse(decode(data, str(path)), str(path))
+    return read_config(document, path, hashlib.sha256(data).hexdigest())
 
 
-def read_config(document: Table, path: Path | None = None) -> Config:
+def read_config(document: Table, path: Path | None = None, sha256: str | None = None) -> Config:
     """Turn a TOML document into settings, or raise ConfigError with every fault in it."""
     faults = Faults(str(path) if path else "the command line")
     own_profiles = document.get("profiles")
@@ -52,7 +55,7 @@ def read_config(document: Table, path: Path | None = None) -> Config:
     crosschecks.check_interception(hosts, faults)
     faults.raise_any()
     by_line = {host.line: host for host in hosts}
-    return Config(hosts=by_line, ranges=reader.ranges, metrics=metrics, path=path, **gateway)
+    return Config(hosts=by_line, ranges=reader.ranges, metrics=metrics, path=path, sha256=sha256, **gateway)
 
 
 def _version(value: object) -> int:

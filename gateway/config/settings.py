@@ -98,6 +98,7 @@ class Config:
     drain_timeout: float = 30.0
     metrics: Address | None = DEFAULT_METRICS
     path: Path | None = None  # None when the command line gave the settings
+    sha256: str | None = None  # of the file's bytes
     tables: dict[str, list[Host]] = attrs.field(init=False)  # the same hosts, by `name`
     destinations: Destinations = attrs.field(init=False, eq=False)  # those that intercept, by their addresses
 

@@ -37,11 +37,11 @@ _UNQUOTED = re.compile(
 )
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    return parse(read_text(path), str(path))
-
-
 def read_text(path: Path) -> str:
+    return decode(read_bytes(path), str(path))
+
+
+def read_bytes(path: Path) -> bytes:
     try:
         # Without O_NONBLOCK, opening a FIFO that nobody writes to would never return.
         with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
@@ -53,7 +53,7 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > _SIZE_LIMIT:
         raise ConfigError(f"{path}: is larger than 4 MiB, so it is not read; is it the right file?")
-    return decode(data, str(path))
+    return data
 
 
 def decode(data: bytes, name: str) -> str:
@@ -112,7 +112,7 @@ def _cause(line: str) -> str | None:
 def find_state_dir(path: Path) -> Path:
     """Read `state_dir` alone, however wrong the rest of the file is."""
     try:
-        table = read_document(path).get("gateway")
+        table = parse(read_text(path), str(path)).get("gateway")
     except ConfigError:
         table = _salvage_state_dir(path)
         if not table:

@@ -4,6 +4,8 @@ from math import inf
 
 import attrs
 
+from gateway.dialogue.clues import Clues
+from gateway.dialogue.profile import Profile
 from gateway.dialogue.screen import Screen
 
 
@@ -21,13 +23,19 @@ class Watch:
 
     __slots__ = ("_keys", "_position", "_typed_at", "host_said", "screen")
 
-    def __init__(self) -> None:
+    def __init__(self, profile: Profile | None = None, *, identify: bool = False) -> None:
         self.screen = Screen()
         self.host_said = self.screen.write
         self._keys, self._typed_at, self._position = b"", -inf, 0
 
     def user_typed(self, keys: bytes, now: float) -> None:
         self._keys, self._typed_at, self._position = keys[-64:], now, self.screen.position
+
+    def clues(self) -> Clues:
+        return Clues()
+
+    def take_logins(self, *, final: bool = False) -> list[str]:
+        return []
 
     @property
     def mid_sequence(self) -> bool:

@@ -12,7 +12,6 @@ from gateway.enforce.job import Job, Result
 from gateway.observe.audit import rfc3339
 from gateway.protocol.words import Outcome, Reason, spell_duration
 
-MOST_AT_ONCE = 32
 _KEPT_OUTPUT = 200
 _FLOOD = 1 << 20
 
@@ -60,17 +59,23 @@ async def run_command(settings: Logout, job: Job, reason: Reason) -> Result:
 
 
 def _environment(job: Job, reason: Reason) -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"} | {
-        "GATEWAY_SESSION": job.session,
-        "GATEWAY_HOST": job.host,
-        "GATEWAY_REASON": reason.value,
-        "GATEWAY_CLIENT": job.client,
-        "GATEWAY_STARTED": rfc3339(job.started),
-        "GATEWAY_SOURCE_ADDRESS": job.source.host,
-        "GATEWAY_SOURCE_PORT": str(job.source.port),
-        "GATEWAY_HOST_ADDRESS": job.target.host,
-        "GATEWAY_HOST_PORT": str(job.target.port),
-    }
+    inherited = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
+    of_range = {"GATEWAY_LINE": job.line} if job.line != job.host else {}
+    return (
+        inherited
+        | of_range
+        | {
+            "GATEWAY_SESSION": job.session,
+            "GATEWAY_HOST": job.host,
+            "GATEWAY_REASON": reason.value,
+            "GATEWAY_CLIENT": job.client,
+            "GATEWAY_STARTED": rfc3339(job.started),
+            "GATEWAY_SOURCE_ADDRESS": job.source.host,
+            "GATEWAY_SOURCE_PORT": str(job.source.port),
+            "GATEWAY_HOST_ADDRESS": job.target.host,
+            "GATEWAY_HOST_PORT": str(job.target.port),
+        }
+    )
 
 
 class _Output:

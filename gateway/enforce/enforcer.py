@@ -1,7 +1,7 @@
-"""Carries out logouts: the methods in their order, the outcome, and what it means for the line."""
+"""Carries out a logout: the methods in their order, the outcome, and what it means for the line."""
 
 import logging
-from collections import defaultdict
+import time
 from collections.abc import Mapping
 from functools import partial
 
@@ -11,158 +11,164 @@ import trio
 from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.dialogue.clues import Clues
-from gateway.enforce.command import MOST_AT_ONCE, run_command
+from gateway.enforce.command import run_command
 from gateway.enforce.connection import HostConnection
-from gateway.enforce.job import Job, Result, report
-from gateway.enforce.journal import Journal
+from gateway.enforce.debts import Debts
+from gateway.enforce.job import Job, Order, Result
+from gateway.enforce.line import Hold, Purpose
+from gateway.enforce.lines import Lines
 from gateway.enforce.methods import run_native, run_script
-from gateway.net.leg import ignore
+from gateway.enforce.records import Debt, Quarantine
+from gateway.enforce.slots import CommandSlots
 from gateway.net.network import Network
 from gateway.observe.events import EventKind
 from gateway.observe.observer import Observer
 from gateway.protocol.words import Method, Outcome, Reason
 
 _log = logging.getLogger(__name__)
+_INTERRUPTED = Result(Outcome.UNCONFIRMED, "an operator took the line over before the logout had ended")
 
 
 class Enforcer:
-    """Ends jobs, and keeps the journal of those still to end. The gateway has one."""
+    """Ends jobs, for sessions and for the recovery. The gateway has one."""
 
-    def __init__(self, journal: Journal, observer: Observer, network: Network) -> None:
-        self.recovering: dict[str, trio.Event] = {}  # the hosts that take no caller yet
-        self._journal = journal
-        self._observer = observer
-        self._report = partial(report, observer)
+    def __init__(self, debts: Debts, lines: Lines, network: Network, observer: Observer) -> None:
+        self._debts = debts
+        self._lines = lines
         self._network = network
+        self._observer = observer
         self._hosts: Mapping[str, Host] = {}
-        self._quarantined = set(journal.quarantined)
-        self._commands = trio.CapacityLimiter(MOST_AT_ONCE)
+        self._slots = CommandSlots()
 
     def configure(self, hosts: Mapping[str, Host]) -> None:
         self._hosts = hosts
 
-    def owe(self, job: Job, host: Host) -> None:
-        """Make sure of a logout even after a crash, where one could still be carried out."""
-        if host.exclusive or Method.COMMAND in host.logout.methods:
-            self._journal.owe(job)
+    # Settings. They are read when a logout begins, so that a mended profile reaches a stuck session.
 
-    def forgive(self, job: Job) -> None:
-        """The session has ended without owing a logout."""
-        self._journal.settle(job)
+    def settings_for_session(self, job: Job, own: Host) -> Host:
+        """A session's own settings, with today's `logout` table of the port that still leads to its host."""
+        named = self._hosts.get(job.line)
+        if named and (named.connect == job.connect or not job.exclusive):
+            return attrs.evolve(own, logout=named.logout)
+        door = self._lines.door_to(job.connect, job.line)
+        return attrs.evolve(own, logout=door.logout) if door else own
 
-    async def durable(self) -> None:
-        await self._journal.durable()
+    def settings_for_job(self, job: Job) -> Host | None:
+        """For a job that has no session. Whatever the config says now, they lead to the job's address."""
+        if door := self._lines.door_taken_by(job):
+            return door
+        if named := self._hosts.get(job.line):
+            return attrs.evolve(named, connect=job.connect, exclusive=job.exclusive, network=None)
+        return None
 
-    def connection_for(self, job: Job, host: Host) -> HostConnection:
-        return HostConnection(partial(self._network.dial, host, Address.parse(job.client)), Clues(), ignore)
+    def connection_for(self, job: Job, host: Host, clues: Clues) -> HostConnection:
+        client = Address.parse(job.client) if job.client else job.source
+        return HostConnection(partial(self._network.dial, host, client), clues, partial(self._remember, job))
 
-    async def log_out(self, job: Job, host: Host, reason: Reason, connection: HostConnection) -> Result:
+    def _remember(self, job: Job, clues: Clues) -> None:
+        self._debts.update(job, clues)
+        if hold := self._lines.hold_of(job):
+            hold.line.repurpose(hold, Purpose.LISTENING if clues.hands_off else Purpose.LOGOUT)
+
+    # Logouts
+
+    async def log_out(self, job: Job, host: Host, order: Order, connection: HostConnection) -> Result:
         """If this is cancelled, the logout stays in the journal."""
-        # The `logout` table is read now, so that a mended profile reaches a stuck session.
-        host = attrs.evolve(host, logout=self._hosts.get(host.name, host).logout)
         began = trio.current_time()
-        self._report(job, EventKind.LOGOUT_BEGAN)
-        self.owe(job, host)
-        await self._journal.durable()
-        await connection.flush_type_ahead(began)
+        self._observer.emit(job.event(EventKind.LOGOUT_BEGAN))
+        hold = self._lines.hold_of(job)
+        self._remember(job, connection.clues)
+        self._debts.owe(Debt(job, connection.clues, bool(hold and hold.checks_quarantine)), host)
+        await self._debts.durable()
 
+        result = _INTERRUPTED
+        with hold.scope if hold else trio.CancelScope():
+            await connection.flush_type_ahead(began)
+            result = await self._run_methods(job, host, order.reason, connection)
+
+        if hold := self._lines.hold_of(job):  # asked again, since a reload may have made the port a line
+            self._decide_line(hold, job, host, result, connection)
+        self._debts.settle(job)
+        await self._debts.durable()
+        self._report(job, order, result, trio.current_time() - began)
+        return result
+
+    def conclude(self, job: Job, order: Order, result: Result) -> Result:
+        """Report a logout for which no method runs."""
+        self._observer.emit(job.event(EventKind.LOGOUT_BEGAN))
+        self._debts.settle(job)
+        self._report(job, order, result, 0)
+        return result
+
+    async def _run_methods(self, job: Job, host: Host, reason: Reason, connection: HostConnection) -> Result:
         attempts: list[Result] = []
         for method in host.logout.methods:
             if attempt := await self._attempt(method, job, host, reason, connection):
                 attempts.append(attrs.evolve(attempt, method=method))
-                self._report(job, EventKind.ATTEMPT, result=attempts[-1])
+                event = job.event(EventKind.ATTEMPT, detail=attempt.detail)
+                self._observer.emit(attrs.evolve(event, method=method, outcome=attempt.outcome))
                 if attempt.outcome is Outcome.CONFIRMED:
                     break
-        result = _overall(attempts, host)
-
-        if host.exclusive and host.logout.quarantine and result.outcome is not Outcome.CONFIRMED:
-            self._quarantined.add(host.name)
-            self._journal.quarantine(host.name, f"session {job.session}: {result.outcome}")
-            _log.warning(
-                "%s: the line is quarantined; check it, then run `telnet-gateway release`", host.name
-            )
-        self._journal.settle(job)
-        await self._journal.durable()
-        self._report(job, EventKind.LOGOUT, reason, result=result, seconds=trio.current_time() - began)
-        return result
+        return _overall(attempts, host)
 
     async def _attempt(
         self, method: Method, job: Job, host: Host, reason: Reason, connection: HostConnection
     ) -> Result | None:
         try:
             if method is Method.COMMAND:
-                async with self._commands:
+                async with self._slots.slot(job.host):
                     return await run_command(host.logout, job, reason)
-            return await (run_script if method is Method.SCRIPT else run_native)(host, connection)
+            if method is Method.SCRIPT:
+                return await run_script(host, connection)
+            return await run_native(host, connection)
         except Exception as error:  # the next method still gets its turn
             self._observer.fault(f"the {method} method of session {job.session}", error)
             return Result(Outcome.FAILED, "internal error")
         finally:
             connection.trace_output()
 
-    # Quarantine
+    def _decide_line(
+        self, hold: Hold, job: Job, host: Host, result: Result, connection: HostConnection
+    ) -> None:
+        before = hold.line.quarantine
+        if result.outcome is Outcome.CONFIRMED:
+            if hold.checks_quarantine:
+                self._lines.clear(job.connect, job.line)
+            return
+        was_released = result is _INTERRUPTED and hold.checks_quarantine and not before
+        if was_released or not (host.logout.quarantine or before):
+            return
+        same_job = before if before and before.job.session == job.session else None
+        typed_attempts = same_job.typed_attempts if same_job else 0
+        if connection.has_typed:
+            typed_attempts += 1
+        self._lines.quarantine(
+            Quarantine(
+                job=attrs.evolve(job, exclusive=True),
+                names=before.names | {job.line} if before else frozenset({job.line}),
+                since=before.since if before else time.time(),
+                detail=result.detail,
+                clues=connection.clues,
+                retry=result.retry,
+                typed_attempts=typed_attempts,
+            )
+        )
+        if not before:
+            message = "%s: the line is quarantined; `telnet-gateway lines` says why"
+            _log.warning(message, job.line, extra={"topic": (message, job.line)})
 
-    def is_quarantined(self, host: Host) -> bool:
-        return host.name in self._quarantined and host.exclusive and host.logout.quarantine
-
-    def quarantined_lines(self) -> set[str]:
-        return {
-            name
-            for name in self._quarantined
-            if name in self._hosts and self.is_quarantined(self._hosts[name])
-        }
-
-    async def release(self, name: str) -> bool:
-        """Return whether the line was quarantined."""
-        if name not in self._quarantined:
-            return False
-        self._quarantined.remove(name)
-        self._journal.quarantine(name, None)
-        await self._journal.durable()
-        return True
-
-    # Recovery
-
-    async def recover(self, hosts: Mapping[str, Host], task_status: trio.TaskStatus[None]) -> None:
-        """Run the logouts that the last gateway left owed."""
-        by_host = defaultdict(list)
-        for job in self._journal.owed:
-            by_host[job.host].append(job)
-        async with trio.open_nursery() as nursery:
-            for name, jobs in by_host.items():
-                _log.warning("%s: recovering the logouts that were left owed: %d", name, len(jobs))
-                self.recovering[name] = trio.Event()
-                nursery.start_soon(self._recover_host, name, hosts.get(name), jobs)
-            task_status.started()
-
-    async def wait_for_recovery(self, host: Host) -> bool:
-        """Return whether the host's logouts from before the restart ended within `connect_timeout`."""
-        if (recovered := self.recovering.get(host.name)) is not None:
-            with trio.move_on_after(host.connect_timeout):
-                await recovered.wait()
-        return host.name not in self.recovering
-
-    async def _recover_host(self, name: str, host: Host | None, jobs: list[Job]) -> None:
-        async with trio.open_nursery() as nursery:
-            for job in jobs:
-                if not host:
-                    result = Result(Outcome.FAILED, "the host is not configured")
-                    self._report(job, EventKind.LOGOUT_BEGAN)
-                    self._report(job, EventKind.LOGOUT, Reason.RECOVERY, result=result, seconds=0)
-                    self._journal.settle(job)
-                elif host.exclusive:
-                    await self._recover(job, host)
-                else:
-                    nursery.start_soon(self._recover, job, host)
-        self.recovering.pop(name).set()
-
-    async def _recover(self, job: Job, host: Host) -> None:
-        connection = self.connection_for(job, host)
-        try:
-            await self.log_out(job, host, Reason.RECOVERY, connection)
-            await connection.hang_up()
-        finally:
-            connection.close()
+    def _report(self, job: Job, order: Order, result: Result, seconds: float) -> None:
+        self._observer.emit(
+            attrs.evolve(
+                job.event(EventKind.LOGOUT, order.reason, result.detail),
+                method=result.method,
+                outcome=result.outcome,
+                seconds=round(seconds, 3),
+                idle_seconds=order.idle_seconds,
+                operator=order.operator,
+                note=order.note,
+            )
+        )
 
 
 def _overall(attempts: list[Result], host: Host) -> Result:
@@ -174,5 +180,8 @@ def _overall(attempts: list[Result], host: Host) -> Result:
         each for each in (Outcome.CONFIRMED, Outcome.FAILED, Outcome.UNCONFIRMED) if each in outcomes
     )
     return Result(
-        outcome, "; ".join(f"{each.method}: {each.detail}" for each in attempts), attempts[-1].method
+        outcome,
+        "; ".join(f"{each.method}: {each.detail}" for each in attempts),
+        attempts[-1].method,
+        retry=any(attempt.retry for attempt in attempts),
     )

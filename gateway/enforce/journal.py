@@ -1,205 +1,159 @@
-"""The SQLite journal of owed logouts and quarantined lines.
+"""The journal of owed logouts and quarantined lines.
 
-Callers change the wanted state at once; one task brings the file up to date, in a thread, many changes to a
-transaction. Changes that fail are kept, and tried again.
+Callers change the wanted rows at once. One task brings the file up to date, in a thread of its own, with
+many changes to a transaction. Changes that fail are kept, and tried again.
 """
 
-import json
-import os
 import sqlite3
-from collections.abc import Callable
-from contextlib import closing
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import TypeVar
 
 import trio
 
 from gateway.config.address import Address
-from gateway.enforce.job import Job
+from gateway.config.settings import Host
+from gateway.enforce import journal_format
+from gateway.enforce.journal_file import OWED, QUARANTINED, JournalError, JournalFile, Key
+from gateway.enforce.records import Debt, Quarantine
+from gateway.state_dir import StateDirError
 
-FORMAT_VERSION = 1
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS owed (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE IF NOT EXISTS quarantined (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
-# The longest that a session or a logout waits for the disk.
+T = TypeVar("T")
+# The longest that a session or a logout waits for the disk. A write that takes longer is a fault.
 _PATIENCE = 1.0
-_RETRY = 2.0
-_Key = tuple[str, str]  # the table, and a session or a host
-
-
-class JournalError(Exception):
-    """The journal cannot be read."""
+# How soon a failed write is tried again, and a file that was removed is noticed.
+_INTERVAL = 2.0
+_LAST_WRITE_TIME = 5.0
 
 
 class Journal:
-    """What must outlast a crash. The enforcer is its only writer."""
+    """What must outlast a crash. The enforcer writes its debts, and `Lines` its quarantines."""
 
-    def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
-        """Read the journal, or raise JournalError. Without a path, nothing is stored."""
-        self._path = path
+    def __init__(
+        self, file: JournalFile | None, hosts: Mapping[str, Host], on_error: Callable[[str], None]
+    ) -> None:
+        """Read the journal, or raise JournalError. Without a file, nothing is stored."""
+        self._file = file
         self._on_error = on_error
-        self._database: sqlite3.Connection | None = None
-        self._changes: dict[_Key, str | None] = {}  # None deletes
+        self._rows: dict[Key, str] = {}
+        self._changed: set[Key] = set()
+        self._is_open = False  # the file is in this format, and lacks only the rows in `_changed`
+        self._failing = False
         self._wake, self._written = trio.Event(), trio.Event()
         self._being_written: trio.Event | None = None
-        self._failing = False
-        self.owed, self.quarantined = _read(path) if path else ([], {})  # as they were at the start
-        # What the file holds, or may after the write that is under way.
-        self._stored = {("owed", job.session) for job in self.owed} | {
-            ("quarantined", h) for h in self.quarantined
-        }
+        self._thread = trio.CapacityLimiter(1)  # its own, so that it never queues behind other work
+        self.debts, self.quarantines = _read(file, hosts) if file else ([], [])  # as found at the start
+        for debt in self.debts:
+            self.owe(debt)
+        for quarantine in self.quarantines:
+            self.quarantine(quarantine)
 
-    def owe(self, job: Job) -> None:
-        self._change(("owed", job.session), _row_of(job))
+    def owe(self, debt: Debt) -> None:
+        self._set((OWED, debt.job.session), journal_format.write_debt(debt))
 
-    def settle(self, job: Job) -> None:
-        self._change(("owed", job.session), None)
+    def settle(self, session: str) -> None:
+        self._delete((OWED, session))
 
-    def quarantine(self, host: str, why: str | None) -> None:
-        """Record a quarantine, or for None its release."""
-        self._change(("quarantined", host), why)
+    def quarantine(self, quarantine: Quarantine) -> None:
+        self._set((QUARANTINED, str(quarantine.job.connect)), journal_format.write_quarantine(quarantine))
 
-    def _change(self, key: _Key, value: str | None) -> None:
-        if value is None and key not in self._stored:
-            self._changes.pop(key, None)
-        elif self._path:
-            self._changes[key] = value
+    def lift(self, line: Address) -> None:
+        self._delete((QUARANTINED, str(line)))
+
+    def _set(self, key: Key, value: str) -> None:
+        if self._file and self._rows.get(key) != value:
+            self._rows[key] = value
+            self._changed.add(key)
+            self._wake.set()
+
+    def _delete(self, key: Key) -> None:
+        if self._rows.pop(key, None) is not None:
+            self._changed.add(key)
             self._wake.set()
 
     async def durable(self) -> None:
         """Wait until the changes so far are on disk, unless that is failing or slow."""
-        written = self._written if self._changes else self._being_written
+        written = self._written if self._changed else self._being_written
         if written is not None and not self._failing:
             with trio.move_on_after(_PATIENCE):
                 await written.wait()
 
     async def run(self) -> None:
+        if not (file := self._file):
+            return
         try:
-            while self._path:
-                await self._flush()
+            while True:
+                await self._flush(file)
                 if self._failing:
-                    await trio.sleep(_RETRY)
+                    await trio.sleep(_INTERVAL)
                 else:
-                    await self._wake.wait()
+                    with trio.move_on_after(_INTERVAL):
+                        await self._wake.wait()
         finally:
-            with trio.CancelScope(shield=True):
-                if self._changes:
-                    await self._flush()
-                if self._database:
-                    await trio.to_thread.run_sync(self._database.close)
+            with trio.move_on_after(_LAST_WRITE_TIME, shield=True), suppress(sqlite3.Error):
+                await self._flush(file)
+                await self._in_thread(file.close)
 
-    async def _flush(self) -> None:
-        await (
-            trio.lowlevel.checkpoint()
-        )  # a cancellation comes before the changes are taken, or after they are safe
-        changes, written = self._changes, self._written
-        self._changes, self._wake, self._written = {}, trio.Event(), trio.Event()
-        self._being_written = written
-        new = changes.keys() - self._stored
-        self._stored |= new
+    async def _flush(self, file: JournalFile) -> None:
+        keys, self._being_written = self._changed, self._written
+        self._changed, self._wake, self._written = set(), trio.Event(), trio.Event()
+        done = False
         try:
-            with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(self._write, changes)
-        except (sqlite3.Error, OSError) as error:
-            self._on_error(f"cannot write the journal {self._path}: {error}")
-            self._failing = True
-            self._stored -= new
-            changes, self._changes = changes | self._changes, {}
-            for key, value in changes.items():
-                self._change(key, value)
-        else:
-            self._failing = False
-            self._stored -= {key for key, value in changes.items() if value is None}
-        self._being_written = None
-        written.set()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._complain_if_slow, file)
+                done = await self._write(file, keys)
+                nursery.cancel_scope.cancel()
+        finally:
+            self._failing = not done
+            if not done:
+                self._changed |= keys
+            self._being_written.set()
+            self._being_written = None
 
-    def _write(self, changes: dict[_Key, str | None]) -> None:
-        database = self._database = self._database or self._open()
-        with database:
-            for (table, key), value in changes.items():
-                if value is None:
-                    database.execute(f"DELETE FROM {table} WHERE key = ?", (key,))
-                else:
-                    database.execute(f"INSERT OR REPLACE INTO {table} VALUES (?, ?)", (key, value))
-
-    def _open(self) -> sqlite3.Connection:
-        assert self._path
-        os.close(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600))  # SQLite would let others read it
-        database = sqlite3.connect(self._path, timeout=_PATIENCE / 2, check_same_thread=False)
+    async def _write(self, file: JournalFile, keys: set[Key]) -> bool:
         try:
-            database.execute("PRAGMA journal_mode = WAL")
-            database.execute("PRAGMA synchronous = FULL")
-            database.executescript(_SCHEMA)
-        except sqlite3.Error:
-            database.close()
-            raise
-        return database
+            if self._is_open:
+                changes = {key: self._rows.get(key) for key in keys}
+                self._is_open = await self._in_thread(lambda: file.update(changes))
+                if not self._is_open:
+                    self._on_error(f"the journal {file.path} was removed, and is being made again")
+            if not self._is_open:
+                rows = self._rows.copy()
+                await self._in_thread(lambda: file.replace(rows))
+                self._is_open = True
+        except (sqlite3.Error, OSError, StateDirError) as error:
+            self._on_error(f"cannot write the journal {file.path}: {error}")
+            return False
+        return True
+
+    async def _complain_if_slow(self, file: JournalFile) -> None:
+        await trio.sleep(_PATIENCE)
+        self._failing = True
+        self._on_error(f"a write to the journal {file.path} is slow: it has taken over 1 second")
+
+    async def _in_thread(self, work: Callable[[], T]) -> T:
+        return await trio.to_thread.run_sync(work, limiter=self._thread, abandon_on_cancel=True)
 
 
-def _row_of(job: Job) -> str:
-    return json.dumps(
-        {
-            "session": job.session,
-            "host": job.host,
-            "client": job.client,
-            "started": job.started,
-            "source": list(job.source),
-            "target": list(job.target),
-        }
-    )
-
-
-def _job_of(value: str) -> Job:
-    """Fields that this release does not know are ignored."""
-    row = json.loads(value)
-    return Job(
-        session=row["session"],
-        host=row["host"],
-        client=row["client"],
-        started=row["started"],
-        source=Address(*row["source"]),
-        target=Address(*row["target"]),
-    )
-
-
-def _read(path: Path) -> tuple[list[Job], dict[str, str]]:
+def _read(file: JournalFile, hosts: Mapping[str, Host]) -> tuple[list[Debt], list[Quarantine]]:
     try:
-        if not path.exists() or not path.stat().st_size:
-            return [], {}
-        try:
-            return _load(path, "ro")
-        except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith(("SQLITE_IOERR_SHM", "SQLITE_FULL", "SQLITE_READONLY_")):
-                raise
-            return _load(path, "rw")
-    except (sqlite3.Error, OSError, ValueError, TypeError, KeyError) as error:
-        locked = getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
-        mend = (
-            "stop the program that has it open"
-            if locked
-            else "if it is corrupt, check by hand that no job is left on your hosts, then move it away"
-        )
-        raise JournalError(f"cannot read the journal {path}: {error}. It is left as it is; {mend}") from None
-
-
-def _load(path: Path, mode: str) -> tuple[list[Job], dict[str, str]]:
-    with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode={mode}", uri=True, timeout=2)) as database:
-        if mode == "rw":  # on a full disk there is no room for the index that sharing a WAL needs
-            database.execute("PRAGMA locking_mode = EXCLUSIVE")
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
-            raise JournalError(
-                f"the journal {path} has version {version}, which is newer than this gateway's "
-                f"{FORMAT_VERSION}. It is left as it is; run the newer gateway"
+        contents = file.read()
+        owed = [value for (table, _), value in contents.rows.items() if table == OWED]
+        quarantined = {key: value for (table, key), value in contents.rows.items() if table == QUARANTINED}
+        if contents.version == 1:
+            return (
+                [journal_format.read_debt_v1(value, hosts) for value in owed],
+                [journal_format.read_quarantine_v1(name, why) for name, why in quarantined.items()],
             )
-        if version < 1:
-            if database.execute("SELECT 1 FROM sqlite_master").fetchone():
-                raise ValueError("it is another program's database")
-            return [], {}
-        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-            raise ValueError("it is corrupt")
-        owed = [_job_of(value) for (value,) in database.execute("SELECT value FROM owed")]
-        return owed, dict(database.execute("SELECT key, value FROM quarantined"))
+        return (
+            [journal_format.read_debt(value) for value in owed],
+            [journal_format.read_quarantine(value) for value in quarantined.values()],
+        )
+    except (sqlite3.Error, OSError, ValueError, TypeError, KeyError) as error:
+        if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
+            mend = "stop the program that has it open"
+        else:
+            mend = "if it is corrupt, check by hand that no job is left on your hosts, then move it away"
+        raise JournalError(
+            f"cannot read the journal {file.path}: {error}. It is left as it is; {mend}"
+        ) from None

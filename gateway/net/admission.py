@@ -16,17 +16,17 @@ _RESERVED_DESCRIPTORS = 192
 _TEXTS = {
     Refusal.LIMIT: "The gateway is full: too many sessions. Try again later.",
     Refusal.BUSY: "This line is busy. Try again later.",
-    Refusal.QUARANTINED: "This line is quarantined until an operator releases it.",
+    Refusal.QUARANTINED: "This line is quarantined. Try again later, or ask an operator.",
 }
 
 
 class Refused(Exception):
     """A caller is not let in."""
 
-    def __init__(self, reason: Refusal, detail: str) -> None:
+    def __init__(self, reason: Refusal, detail: str, text: str | None = None) -> None:
         self.reason = reason
         self.detail = detail  # for the operator
-        self.text = _TEXTS.get(reason)  # for the caller, who is told nothing about a denial
+        self.text = text or _TEXTS.get(reason)  # for the caller, who is told nothing about a denial
 
 
 def within(client: Address, networks: Networks) -> bool:
@@ -108,8 +108,6 @@ class Places:
 
     def check_host(self, host: Host) -> None:
         taken = self._by_host[host.name]
-        if host.exclusive and taken:
-            raise Refused(Refusal.BUSY, "another caller has the line")
         if host.max_sessions and taken >= host.max_sessions:
             raise Refused(Refusal.LIMIT, "the host's max_sessions")
 

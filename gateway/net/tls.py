@@ -3,15 +3,28 @@
 trio's SSLStream needs a task for each direction, has no half-close, and breaks when a send is cancelled.
 """
 
+import re
 import socket
 import ssl
 from contextlib import suppress
+from typing import Any
 
 import trio
 
 from gateway.net import sockets
 
 _RECORD = 16384
+_LONGEST_SUBJECT = 512
+_SHORT_NAMES = {
+    "commonName": "CN",
+    "organizationName": "O",
+    "organizationalUnitName": "OU",
+    "countryName": "C",
+    "stateOrProvinceName": "ST",
+    "localityName": "L",
+    "domainComponent": "DC",
+    "userId": "UID",
+}
 
 
 class Tls:
@@ -46,6 +59,18 @@ class Tls:
                 with suppress(ConnectionError):  # what a hasty peer sent before it left must still be read
                     await self._flush_all()
                 return
+
+    @property
+    def peer_subject(self) -> str | None:
+        """The subject of a verified certificate, much as RFC 4514 writes it."""
+        subject: Any = (self._tls.getpeercert() or {}).get("subject", ())
+        parts = [
+            "+".join(
+                _SHORT_NAMES.get(key, key) + "=" + re.sub(r"([,+\\])", r"\\\1", value) for key, value in part
+            )
+            for part in reversed(subject)
+        ]
+        return ",".join(parts)[:_LONGEST_SUBJECT] or None
 
     def recv(self, most: int) -> bytes:
         if not self.has_more:

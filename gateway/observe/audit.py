@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from functools import lru_cache
 from json.encoder import encode_basestring_ascii
+from math import inf
 from operator import attrgetter
 from pathlib import Path
 
@@ -25,6 +26,9 @@ _NAMES = {
         EventKind.CLOSE,
         EventKind.ADMIN,
         EventKind.RELOAD,
+        EventKind.LOGIN,
+        EventKind.START,
+        EventKind.STOP,
     )
 } | {EventKind.UNREACHABLE: "refuse"}
 _FIELDS = [field.name for field in attrs.fields(Event) if field.name != "kind"]
@@ -71,6 +75,14 @@ def _ends_mid_line(path: Path) -> bool:
         return False
 
 
+def _as_json(value: str | float) -> str:
+    if isinstance(value, str):
+        return encode_basestring_ascii(value)
+    if value == inf:
+        return "null"
+    return str(int(value)) if value == int(value) else str(round(value, 3))
+
+
 class Audit:
     """Writes the events that auditors need. The observer owns it."""
 
@@ -89,7 +101,7 @@ class Audit:
         if name := _NAMES.get(event.kind):
             # Joined by hand, since a dictionary and json.dumps cost a tenth of a short session.
             fields = [
-                f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else value}'
+                f', "{field}": {_as_json(value)}'
                 for field, value in zip(_FIELDS, _values_of(event), strict=True)
                 if value is not None
             ]

@@ -1,4 +1,4 @@
-"""What happens in the gateway, as its observers hear of it. No event holds what a user typed or saw."""
+"""What happens in the gateway, as its observers hear of it. Only `user` is text from a session."""
 
 from enum import StrEnum, auto
 
@@ -22,6 +22,9 @@ class EventKind(StrEnum):
     CLOSE = auto()
     ADMIN = auto()
     RELOAD = auto()
+    LOGIN = auto()
+    START = auto()
+    STOP = auto()
 
 
 @attrs.define
@@ -37,3 +40,13 @@ class Event:
     outcome: str | None = None
     detail: str | None = None
     seconds: float | None = None
+    line: str | None = None
+    user: str | None = None
+    certificate: str | None = None
+    target: str | None = None
+    idle_limit_seconds: float | None = None  # infinite where there is no limit
+    idle_seconds: float | None = None
+    operator: str | None = None
+    note: str | None = None
+    text: str | None = None
+    config_sha256: str | None = None

@@ -42,7 +42,7 @@ def log_event(event: Event) -> None:
         what = " ".join(filter(None, (sentence, event.outcome, event.method and f"by {event.method}")))
         why = (f" ({event.reason})" if event.reason else "") + (f": {event.detail}" if event.detail else "")
         topic = (event.kind, event.host, event.reason, event.outcome)
-        _log.log(level, "%s: %s: %s%s", event.host, who, what, why, extra={"topic": topic})
+        _log.log(level, "%s: %s: %s%s", event.line or event.host, who, what, why, extra={"topic": topic})
 
 
 class _Handler(logging.Handler):

@@ -39,7 +39,11 @@ class Observer:
 
     def journal_failed(self, problem: str) -> None:
         self._metrics.journal_errors += 1
-        _log.error("%s; sessions and logouts go on, but a crash now would forget what is owed", problem)
+        _log.error("%s; sessions and logouts go on, but a crash now could forget what is owed", problem)
+
+    def admin_socket_failed(self, problem: str) -> None:
+        self._metrics.admin_socket_errors += 1
+        _log.error("the admin socket %s", problem)
 
     def _audit_failed(self, problem: str) -> None:
         self._metrics.audit_errors += 1

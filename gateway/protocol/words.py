@@ -55,6 +55,15 @@ class CloseReason(StrEnum):
     ERROR = auto()
 
 
+class LineState(StrEnum):
+    """See `enforce/line.py` for the transitions."""
+
+    FREE = auto()
+    BUSY = auto()
+    LOGGING_OUT = auto()
+    QUARANTINED = auto()
+
+
 class Refusal(StrEnum):
     """Why a caller was not let in."""
 

@@ -43,6 +43,10 @@ class Caller:
     def dialled(self) -> Address:
         return sockets.address_of(self._sock.getsockname())
 
+    @property
+    def certificate(self) -> str | None:
+        return self._tls.peer_subject if self._tls else None
+
     async def read_header(self) -> None:
         data = b""
         try:

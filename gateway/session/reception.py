@@ -2,11 +2,13 @@
 
 import socket
 import time
+from collections.abc import Callable
 
 from gateway.config.address import Address
 from gateway.config.settings import Host
-from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.job import Job
+from gateway.enforce.line import Hold
+from gateway.enforce.recovery import Recovery
 from gateway.net import sockets
 from gateway.net.admission import Place, Places, Refused, check_access, within
 from gateway.net.leg import Leg
@@ -15,6 +17,7 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.observer import Observer
 from gateway.protocol.words import Refusal
 from gateway.session.caller import Caller, HealthCheck
+from gateway.session.doorkeeper import Doorkeeper
 from gateway.session.registry import Registry
 from gateway.session.session import Session
 
@@ -25,11 +28,20 @@ class Reception:
     """Lets each caller in, or turns it away. The gateway owns the only one."""
 
     def __init__(
-        self, places: Places, sessions: Registry, enforcer: Enforcer, network: Network, observer: Observer
+        self,
+        places: Places,
+        doorkeeper: Doorkeeper,
+        recovery: Recovery,
+        sessions: Registry,
+        make_session: Callable[[Job, Host, Leg, Leg], Session],
+        network: Network,
+        observer: Observer,
     ) -> None:
         self._places = places
+        self._doorkeeper = doorkeeper
+        self._recovery = recovery
         self._sessions = sessions
-        self._enforcer = enforcer
+        self._make_session = make_session
         self._network = network
         self._observer = observer
 
@@ -63,8 +75,7 @@ class Reception:
     async def _serve(self, caller: Caller, place: Place) -> None:
         try:
             await self._admit(caller, place)
-            self._check_for_loop(caller)
-            host_leg = await caller.dial_host()
+            hold, host_leg = await self._connect(caller)
         except HealthCheck:
             return
         except Refused as refused:
@@ -78,9 +89,11 @@ class Reception:
                 await self._turn_away(caller, place, _UNREACHABLE)
         else:
             try:
-                await self._run_session(caller, place, host_leg)
+                await self._run_session(caller, place, hold, host_leg)
             finally:
                 host_leg.close()
+                if hold:
+                    hold.line.give_back(hold)
 
     async def _admit(self, caller: Caller, place: Place) -> None:
         host, places = caller.host, self._places
@@ -89,22 +102,27 @@ class Reception:
             await caller.read_header()
         check_access(host, caller.address)
         places.claim_gateway(place)
-        self._check_line(host)
+        if host.exclusive:
+            await self._doorkeeper.wait_for_turn(host, caller.address)
         places.check_host(host)
         places.claim_client(place, host, caller.address)
         if host.tls:
             await caller.shake_hands()
-        # A new connection could get a source port that a recovering command is about to end.
-        if not await self._enforcer.wait_for_recovery(host):
+        if not await self._recovery.wait_for(host):
             raise Refused(Refusal.BUSY, "logouts from before the restart are still running")
-        self._check_line(host)
         places.claim_host(place, host)
 
-    def _check_line(self, host: Host) -> None:
-        if self._enforcer.is_quarantined(host):
-            raise Refused(Refusal.QUARANTINED, "the last logout was not confirmed")
-        if host.exclusive and host.name in self._enforcer.recovering:
-            raise Refused(Refusal.BUSY, "the logout from before the restart is still running")
+    async def _connect(self, caller: Caller) -> tuple[Hold | None, Leg]:
+        """Take the line, if there is one, and dial the host."""
+        self._check_for_loop(caller)
+        if not caller.host.exclusive:
+            return None, await caller.dial_host()
+        hold = await self._doorkeeper.claim(caller.host, caller.address)
+        try:
+            return hold, await caller.dial_host()
+        except BaseException:
+            hold.line.give_back(hold)
+            raise
 
     def _check_for_loop(self, caller: Caller) -> None:
         """`check` resolves no name, so a host that leads back to its own listener may show only now."""
@@ -114,15 +132,31 @@ class Reception:
         if any((session.job.source, session.job.target) == ends for session in self._sessions):
             raise OSError("it leads back to the gateway's own listener")
 
-    async def _run_session(self, caller: Caller, place: Place, host_leg: Leg) -> None:
-        host = caller.host
+    async def _run_session(self, caller: Caller, place: Place, hold: Hold | None, host_leg: Leg) -> None:
+        host = caller.host.for_client(caller.address)
         try:
             target = sockets.address_of(host_leg.sock.getpeername())
         except OSError:  # the host has reset the connection already
             target = host.connect
-        source = sockets.address_of(host_leg.sock.getsockname())
-        job = Job(self._sessions.new_id(), host.name, str(caller.address), time.time(), source, target)
-        session = Session(job, host, caller.make_leg(), host_leg, self._enforcer, self._observer)
+        job = Job(
+            session=self._sessions.new_id(),
+            host=host.name,
+            line=host.line,
+            connect=host.connect,
+            exclusive=host.exclusive,
+            client=str(caller.address),
+            started=time.time(),
+            source=sockets.address_of(host_leg.sock.getsockname()),
+            target=target,
+            certificate=caller.certificate,
+        )
+        session = self._make_session(job, host, caller.make_leg(), host_leg)
+        if hold:
+            self._doorkeeper.seat(session, hold, host)
+        else:
+            self._doorkeeper.seat_if_on_line(session)  # a reload may have come since the caller was accepted
+        if session.job.exclusive or host.identify:
+            self._sessions.watch(session)
 
         def on_finished() -> None:
             self._sessions.remove(session)
@@ -143,6 +177,8 @@ class Reception:
             caller.say_at_once(text)
 
     def _report(self, caller: Caller, kind: EventKind, reason: str, detail: str) -> None:
+        host = caller.host
+        line = host.line if host.exclusive or host.in_range else None
         self._observer.emit(
-            Event(kind, host=caller.host.name, client=str(caller.address), reason=reason, detail=detail)
+            Event(kind, None, host.name, str(caller.address), reason, detail=detail, line=line)
         )

@@ -1,17 +1,20 @@
 """One session, from its connection to its close. `phases.py` has the table of its life."""
 
 from collections.abc import Callable
-from functools import partial
 from math import inf
 
+import attrs
 import trio
 
 from gateway.config.settings import Host
 from gateway.dialogue.takeover import Takeover
 from gateway.dialogue.watch import Watch
 from gateway.enforce.connection import HostConnection, Trace
+from gateway.enforce.debts import Debts
 from gateway.enforce.enforcer import Enforcer
-from gateway.enforce.job import Job, Result, report
+from gateway.enforce.job import Job, Order, Result
+from gateway.enforce.line import Hold, Purpose
+from gateway.enforce.records import Debt
 from gateway.net.alarm import Alarm
 from gateway.net.closing import begin_closing, linger
 from gateway.net.leg import Leg, ignore
@@ -26,6 +29,7 @@ from gateway.session.relay import Relay
 _QUIET = 10.0
 # From a session's ending, or from the outcome of its logout, until its sockets are closed at the latest.
 _CLOSING_TIME = 60.0
+_NOTHING_TYPED = Result(Outcome.CONFIRMED, "the caller typed nothing, so no key was sent")
 _FAREWELLS = {
     Outcome.CONFIRMED: "You have been logged out.",
     Outcome.UNCONFIRMED: "Logout unconfirmed: the connection is closed, but your job may still be running.",
@@ -41,22 +45,30 @@ class Session:
     """
 
     def __init__(
-        self, job: Job, host: Host, client_leg: Leg, host_leg: Leg, enforcer: Enforcer, observer: Observer
+        self,
+        job: Job,
+        host: Host,
+        client_leg: Leg,
+        host_leg: Leg,
+        debts: Debts,
+        enforcer: Enforcer,
+        observer: Observer,
     ) -> None:
         self.job = job
         self.phase = Phase.RELAYING
-        self.result: Result | None = None
-        self.finished = trio.Event()  # the session is over and counted, though it may linger
+        self._result: Result | None = None
+        self._finished = trio.Event()  # the session is over and counted, though it may linger
         self._host = host
         self._client_leg, self._host_leg = client_leg, host_leg
-        self._enforcer, self._observer = enforcer, observer
-        self._report = partial(report, observer, job)
-        self._watch = Watch()
+        self._debts, self._enforcer, self._observer = debts, enforcer, observer
+        self._hold: Hold | None = None  # on an exclusive line
+        self._watch = Watch(host.logout.profile, identify=host.identify)
         counts = observer.counts_of(host.name)
         self._relay = Relay(self, client_leg, host_leg, host, self._watch, counts, self._report)
         self._alarm = Alarm()
         self._began = trio.current_time()
         self._ending = Ending(CloseReason.ERROR)  # until a phase other than RELAYING says better
+        self._order: Order | None = None  # the logout that the ending owes
         self._detail: str | None = None
         self._close_by = inf
         self._stirred_at = -inf  # when a leg last changed, once the client has half-closed
@@ -74,6 +86,8 @@ class Session:
         if before in (Phase.RELAYING, Phase.LOGGING_OUT):
             self._stirred_at = trio.current_time()
             self._close_by = self._stirred_at + _CLOSING_TIME
+        if before is Phase.RELAYING and self._hold:
+            self._hold.line.repurpose(self._hold, Purpose.LOGOUT)
         match phase:
             case Phase.HALF_CLOSED:
                 client.attach(ignore, self._leg_changed)
@@ -108,27 +122,30 @@ class Session:
     async def run(self, on_finished: Callable[[], None]) -> None:
         """Go through the phases. `on_finished` is called as the session ends, before it lingers."""
         try:
-            self._report(EventKind.CONNECT, detail=f"{self.job.source} -> {self.job.target}")
+            self._report_start()
             try:
                 await self._relay_until_end()
-                if self._ending.logout:
-                    await self._log_out(self._ending.logout)
+                self._learn(final=True)
+                if self._order:
+                    await self._log_out(self._order)
                 else:
-                    self._enforcer.forgive(self.job)
+                    self._debts.settle(self.job)
             finally:
+                if self._hold:
+                    self._hold.line.give_back(self._hold)
                 on_finished()
-                seconds = trio.current_time() - self._began
-                self._report(EventKind.CLOSE, self._ending.close, detail=self._detail, seconds=seconds)
-                self.finished.set()
+                self._report_end()
+                self._finished.set()
             if not (self._client_leg.finished and self._host_leg.finished):
                 await self._linger()
         finally:
             self._enter(Phase.CLOSED)
 
     async def _relay_until_end(self) -> None:
+        self._debts.reserve_port(self.job, self._host)
         if self._host.logout.on_disconnect == "logout" and not self._host.exclusive:
-            self._enforcer.owe(self.job, self._host)
-            await self._enforcer.durable()
+            self._owe()
+            await self._debts.durable()
         if self.phase is Phase.RELAYING:
             self._client_leg.attach(self._relay.from_client, self._leg_changed)
             self._host_leg.attach(self._relay.from_host, self._leg_changed)
@@ -143,7 +160,7 @@ class Session:
     async def _take_turn(self) -> bool:
         """Do what is due, or wait for it. Return True when it is time to log out, or to linger."""
         if self._host_leg.held:
-            await self._enforcer.durable()
+            await self._debts.durable()
             self._host_leg.release()
         fault = self._fault or self._client_leg.take_fault() or self._host_leg.take_fault()
         if fault:
@@ -171,18 +188,23 @@ class Session:
             self._ending, self._detail = Ending(CloseReason.ERROR), "internal error"
             self._enter(Phase.FLUSHING)
 
-    async def _log_out(self, reason: Reason) -> None:
-        connection = self._connection = self._enforcer.connection_for(self.job, self._host)
+    async def _log_out(self, order: Order) -> None:
+        host = self._enforcer.settings_for_session(self.job, self._host)
+        connection = self._connection = self._enforcer.connection_for(self.job, host, self._watch.clues())
         try:
             connection.trace = self._trace
             connection.adopt(self._host_leg, Takeover.of_session(self._relay.hand_over(), self._watch))
-            self.result = await self._enforcer.log_out(self.job, self._host, reason, connection)
-            if self._host.exclusive:
+            if host.exclusive and not self._relay.has_typed:
+                # Whatever runs on the line is not this caller's, and a key could harm it.
+                self._result = self._enforcer.conclude(self.job, order, _NOTHING_TYPED)
+            else:
+                self._result = await self._enforcer.log_out(self.job, host, order, connection)
+            if host.exclusive:
                 await connection.hang_up()
         finally:
             if connection.leg is not self._host_leg:
                 connection.close()
-        self._relay.say_farewell(_FAREWELLS[self.result.outcome])
+        self._relay.say_farewell(_FAREWELLS[self._result.outcome])
 
     async def _linger(self) -> None:
         if self.phase is not Phase.LINGERING:
@@ -233,6 +255,7 @@ class Session:
             has_typed=self._relay.has_typed,
         )
         if self._ending.logout:
+            self._order = self._order_for(self._ending.logout)
             self._enter(Phase.LOGGING_OUT)
         elif self._ending.close is CloseReason.DETACH:
             self._enter(Phase.HALF_CLOSED)
@@ -240,15 +263,21 @@ class Session:
             self._enter(Phase.FLUSHING)
 
     def log_out(self, reason: Reason) -> None:
-        """Begin a logout, unless one has begun."""
+        self._begin_logout(self._order_for(reason))
+
+    def _order_for(self, reason: Reason) -> Order:
+        return Order(reason, idle_seconds=self.idle_seconds if reason is Reason.IDLE else None)
+
+    def _begin_logout(self, order: Order) -> None:
+        """A logout that has begun keeps its own order."""
         if may_follow(self.phase, Phase.LOGGING_OUT):
-            self._ending = Ending(CloseReason.LOGOUT, reason)
+            self._ending, self._order = Ending(CloseReason.LOGOUT, order.reason), order
             self._enter(Phase.LOGGING_OUT)
 
     def before_first_key(self) -> None:
         """Nothing typed may reach an exclusive line until a crash would no longer forget it."""
         if self._host.exclusive:
-            self._enforcer.owe(self.job, self._host)
+            self._owe()
             self._host_leg.hold()
             self._alarm.ring()
 
@@ -256,7 +285,65 @@ class Session:
         if self.phase is Phase.RELAYING:
             self._alarm.ring_by(deadline)
 
+    # What is kept and reported
+
+    def _owe(self) -> None:
+        lifts_quarantine = bool(self._hold and self._hold.checks_quarantine)
+        self._debts.owe(Debt(self.job, self._watch.clues(), lifts_quarantine), self._host)
+
+    @property
+    def host_heard_at(self) -> float:
+        return self._host_leg.heard_at
+
+    def review(self) -> None:
+        """Note what the screen has shown lately: a login, or a restart that a recovery must not interrupt."""
+        if self.phase is Phase.RELAYING:
+            try:
+                self._learn(final=False)
+            except Exception as error:  # it must reach this session's task, and not the registry's
+                self._fault = error
+                self._alarm.ring()
+
+    def _learn(self, *, final: bool) -> None:
+        if self._host.identify:
+            for name in self._watch.take_logins(final=final):
+                self.job = attrs.evolve(self.job, user=name)
+                self._report(EventKind.LOGIN, None)
+        if self._host.identify or self._host.exclusive:
+            self._debts.update(self.job, self._watch.clues())
+
+    def _report(self, kind: EventKind, reason: str | None) -> None:
+        self._observer.emit(self.job.event(kind, reason))
+
+    def _report_start(self) -> None:
+        event = self.job.event(EventKind.CONNECT, detail=f"{self.job.source} -> {self.job.target}")
+        event.target, event.idle_limit_seconds = str(self.job.target), self._host.idle.timeout
+        self._observer.emit(event)
+
+    def _report_end(self) -> None:
+        event = self.job.event(EventKind.CLOSE, self._ending.close, self._detail)
+        event.seconds = trio.current_time() - self._began
+        self._observer.emit(event)
+
     # What an operator, or the gateway, can do
+
+    def take_line(self, hold: Hold, door: Host) -> None:
+        """Hold a line until the session ends: from its start, or since a reload made its port exclusive."""
+        self._hold = hold
+        hold.line.occupy(hold, self)
+        if self.phase is not Phase.RELAYING:
+            hold.line.repurpose(hold, Purpose.LOGOUT)
+        if not self._host.exclusive:
+            self._host = attrs.evolve(self._host, exclusive=True, logout=door.logout)
+            self.job = attrs.evolve(self.job, exclusive=True)
+            if self._relay.has_typed and self._result is None:
+                self._owe()
+                if self.phase is not Phase.RELAYING:
+                    self.log_out(Reason.DISCONNECT)
+
+    @property
+    def idle_seconds(self) -> float:
+        return self._relay.idle_seconds
 
     @property
     def state(self) -> str:
@@ -268,18 +355,29 @@ class Session:
         return {
             "id": self.job.session,
             "host": self.job.host,
+            "line": self.job.line_name,
             "client": self.job.client,
+            "user": self.job.user,
+            "certificate": self.job.certificate,
             "source": str(self.job.source),
+            "target": str(self.job.target),
             "state": self.state,
             "age_seconds": round(trio.current_time() - self._began, 3),
-            "idle_seconds": round(self._relay.idle_seconds, 3),
+            "idle_seconds": round(self.idle_seconds, 3),
         }
 
-    def force_logout(self, trace: Trace | None) -> None:
-        self._trace = trace
-        if self._connection and trace:
-            self._connection.trace = trace
-        self.log_out(Reason.ADMIN)
+    async def force_logout(self, order: Order, trace: Trace | None) -> Result | None:
+        """Log out, or join the logout that has begun. Return None if the session had ended without one."""
+        if trace:
+            self._trace = trace
+            if self._connection:
+                self._connection.trace = trace
+        if not self._finished.is_set():
+            self._begin_logout(order)
+        await self._finished.wait()
+        if self._order and not self._result:
+            return Result(Outcome.FAILED, "internal error")
+        return self._result
 
     def tell(self, text: str) -> bool:
         """Return whether the session can show text."""

@@ -55,7 +55,7 @@ def test_logrotate_rotates_even_while_the_config_is_wrong(launch, tmp_path):
     need_root()
     gateway = launch()
     gateway.session()
-    eventually(gateway.audit)
+    eventually(lambda: gateway.audit("connect"))
     gateway.configure("bogus = 1")
     rules = (DEPLOY / "logrotate.conf").read_text().replace("/var/lib/telnet-gateway", str(gateway.state))
     rules = re.sub(

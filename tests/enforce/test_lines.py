@@ -26,20 +26,23 @@ def owed(gateway):
         return database.execute("SELECT count(*) FROM owed").fetchone()[0]
 
 
-def test_the_line_is_busy_until_the_logout_has_ended(serve):
+def test_a_caller_is_refused_during_a_session_and_waits_during_its_logout(serve, host):
     gateway = serve(LINE)
     client, server = typed(gateway)
     assert owed(gateway) == 1  # already, when the first key reached the host
     assert b"busy" in gateway.call().rest()
     client.close()
     server.expect(b"\x03")
-    assert b"busy" in gateway.call().rest()
+    waiting = gateway.call()
+    waiting.send(b"early")
+    assert not host.was_called()
     server.send(b"login: ")
     server.rest()
+    assert owed(gateway) == 0
     server.close()
     gateway.counts(1, "sessions_closed_total", reason="logout")
-    gateway.session()
-    assert owed(gateway) == 0 and gateway.metric("connections_refused_total", reason="busy") == 2
+    host.accept().expect(b"early")
+    assert gateway.metric("connections_refused_total", reason="busy") == 1
 
 
 def test_a_caller_who_sent_no_data_owes_no_logout(serve):
@@ -126,14 +129,16 @@ def test_a_logout_owed_to_a_removed_host_is_audited_as_failed(launch, tmp_path):
 def test_a_version_1_journal_opens(launch, host, tmp_path):
     (tmp_path / "state").mkdir()
     with closing(sqlite3.connect(tmp_path / "state/journal.db")) as database:
-        database.executescript("""
+        database.executescript(
+            """
             CREATE TABLE owed (key TEXT PRIMARY KEY, value TEXT NOT NULL);
             CREATE TABLE quarantined (key TEXT PRIMARY KEY, value TEXT NOT NULL);
             INSERT INTO owed VALUES ('a-1', '{"session": "a-1", "host": "vax", "client": "127.0.0.1:5",
-                "started": 1.5, "source": ["127.0.0.1", 6], "target": ["127.0.0.1", 7]}');
+                "started": 1.5, "source": ["127.0.0.1", 6], "target": ["127.0.0.1", PORT]}');
             INSERT INTO quarantined VALUES ('vax', 'session a-0: failed');
             PRAGMA user_version = 1;
-        """)
+        """.replace("PORT", str(host.port))
+        )
     host.serve(shell)
     gateway = launch(LINE)
     assert gateway.logout().items() >= {"session": "a-1", "outcome": "confirmed"}.items()
@@ -144,7 +149,7 @@ def test_a_version_1_journal_opens(launch, host, tmp_path):
     ("sql", "cause"),
     [
         (None, "not a database"),
-        ("PRAGMA journal_mode = WAL; PRAGMA user_version = 2", "newer"),
+        ("PRAGMA journal_mode = WAL; PRAGMA user_version = 3", "newer"),
         ("CREATE TABLE other (a)", "another program's"),
         ("PRAGMA user_version = 1; BEGIN EXCLUSIVE", "locked"),
     ],
@@ -175,7 +180,9 @@ def test_a_locked_journal_stops_nothing_and_catches_up(launch):
         assert b"Logout failed" in client.rest()
         eventually(lambda: gateway.metric("journal_errors_total") and "database is locked" in gateway.log)
         database.rollback()
-        eventually(lambda: database.execute("SELECT key FROM quarantined").fetchall() == [("vax",)])
+        eventually(
+            lambda: database.execute("SELECT key FROM quarantined").fetchall() == [(gateway.host.address,)]
+        )
     assert owed(gateway) == 0
 
 

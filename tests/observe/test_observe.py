@@ -62,7 +62,8 @@ def test_the_audit_log_tells_a_sessions_story_without_its_password(launch, host,
     client.until(b"hunter2")
     client.rest()
     gateway.stop()
-    entries = gateway.audit()
+    start, *entries, stop = gateway.audit()
+    assert (start["event"], stop["event"]) == ("start", "stop")
     assert [entry["event"] for entry in entries] == ["connect", "warning", "logout", "close"]
     for entry in entries:
         assert entry["v"] == 1 and re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:.]{12}Z", entry["time"])
@@ -81,7 +82,7 @@ def test_a_torn_last_line_does_not_spoil_the_next(launch, tmp_path):
     gateway = launch()
     gateway.session()
     gateway.stop()
-    assert json.loads((gateway.state / "audit.jsonl").read_text().splitlines()[1])["event"] == "connect"
+    assert json.loads((gateway.state / "audit.jsonl").read_text().splitlines()[1])["event"] == "start"
 
 
 def churn(gateway, count):

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from gateway.enforce.journal import Journal
+from gateway.enforce.journal_file import JournalFile
 from gateway.net import sockets
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, WILL
@@ -85,8 +85,8 @@ def test_a_host_that_vanishes_has_not_hung_up(serve, monkeypatch, end, outcome):
 def test_a_quarantine_is_on_disk_before_anyone_hears_the_outcome(serve, monkeypatch):
     gateway = serve('exclusive = true\nlogout.command = ["false"]')
     client, server = typed(gateway)
-    write = Journal._write
-    monkeypatch.setattr(Journal, "_write", lambda *args: (time.sleep(0.2), write(*args)))
+    update = JournalFile.update
+    monkeypatch.setattr(JournalFile, "update", lambda *args: time.sleep(0.2) or update(*args))
     gateway.freeze()
     client.send(DO)
     server.rest()

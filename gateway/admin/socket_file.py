@@ -1,0 +1,47 @@
+"""The admin socket's file in the state directory. Everything here may block on the disk."""
+
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from gateway.admin.messages import SOCKET_NAME, socket_address
+from gateway.state_dir import StateDir, StateDirError
+
+
+class SocketFile:
+    """The admin server owns it, and makes it again if it is removed."""
+
+    def __init__(self, state_dir: StateDir) -> None:
+        self.path = state_dir.path / SOCKET_NAME
+        self._state_dir = state_dir
+        self._made: os.stat_result | None = None
+
+    def listen(self) -> socket.socket:
+        """The gateway holds the directory's lock, so a socket that is there already is a dead gateway's."""
+        self._state_dir.ensure()
+        sock = socket.socket(socket.AF_UNIX)
+        try:
+            with socket_address(self._state_dir.path) as address:
+                Path(address).unlink(missing_ok=True)
+                sock.bind(address)
+            os.chmod(self.path, 0o600)  # nobody can connect before `listen`
+            sock.listen()
+            self._made = self.path.stat()
+        except OSError as error:
+            sock.close()
+            raise StateDirError(
+                f"cannot make the admin socket in {self._state_dir.path}: {error.strerror or error}"
+            ) from None
+        return sock
+
+    def is_in_place(self) -> bool:
+        try:
+            return self._made is not None and os.path.samestat(self._made, self.path.stat())
+        except OSError:
+            return False
+
+    def remove(self) -> None:
+        if self.is_in_place():
+            with suppress(OSError):
+                self.path.unlink()

@@ -1,0 +1,53 @@
+"""The logouts that are owed, and the source ports that their commands will name."""
+
+import attrs
+
+from gateway.config.settings import Host
+from gateway.dialogue.clues import Clues
+from gateway.enforce.job import Job
+from gateway.enforce.journal import Journal
+from gateway.enforce.records import Debt
+from gateway.net.network import Network
+from gateway.protocol.words import Method
+
+
+class Debts:
+    """Keeps a job in the journal from when it may need a logout until that has run. The gateway has one."""
+
+    def __init__(self, journal: Journal, network: Network) -> None:
+        self._journal = journal
+        self._network = network
+        self._owed: dict[str, Debt] = {}  # by session
+        self._reserved: set[str] = set()
+
+    def reserve_port(self, job: Job, host: Host) -> None:
+        """A command names a session by its source port, so no other may get that port until `settle`."""
+        if Method.COMMAND in host.logout.methods and job.session not in self._reserved:
+            self._reserved.add(job.session)
+            self._network.reserve(job.source, job.target)
+
+    def owe(self, debt: Debt, host: Host) -> None:
+        """Make sure of a logout even after a crash, where one could still be carried out."""
+        self.reserve_port(debt.job, host)
+        if debt.job.exclusive or Method.COMMAND in host.logout.methods:
+            self._store(debt)
+
+    def update(self, job: Job, clues: Clues) -> None:
+        """Keep what has been learnt of a job, if it is owed."""
+        debt = self._owed.get(job.session)
+        if debt and (job, clues) != (debt.job, debt.clues):
+            self._store(attrs.evolve(debt, job=job, clues=clues))
+
+    def settle(self, job: Job) -> None:
+        self._owed.pop(job.session, None)
+        self._journal.settle(job.session)
+        if job.session in self._reserved:
+            self._reserved.remove(job.session)
+            self._network.unreserve(job.source, job.target)
+
+    async def durable(self) -> None:
+        await self._journal.durable()
+
+    def _store(self, debt: Debt) -> None:
+        self._owed[debt.job.session] = debt
+        self._journal.owe(debt)
