@@ -1,12 +1,15 @@
 """A routed site in three network namespaces: clients, the gateway's machine, and hosts."""
 
 import ctypes
+import io
 import socket
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from subprocess import CompletedProcess
 
+from gateway.cli.main import main
 from tests.support.gateways import GatewayProcess
 from tests.support.peers import Peer
-from tests.support.tools import PATIENCE, cli, namespace, need, privileged, run, within
+from tests.support.tools import PATIENCE, namespace, need, privileged, run, within
 
 CLIENT, CLIENT_6, OTHER_CLIENT = "198.51.100.2", "2001:db8:c::2", "198.51.100.3"
 GATEWAY, GATEWAY_6, GATEWAY_ALIAS = "192.0.2.1", "2001:db8:a::1", "192.0.2.2"
@@ -32,6 +35,12 @@ def table(name, connect, keys="", listen="127.0.0.1:2323"):
 
 class _Gateway(GatewayProcess):
     """Its hosts are given whole, and not as the keys of one."""
+
+    def admin(self, *arguments):
+        """In this process, since starting another costs more than the rest of a test."""
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+            status = main([*arguments, "-c", str(self.path)])
+        return CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
     def configure(self, keys="", *, gateway="", more=""):
         self.path.write_text(
@@ -91,7 +100,7 @@ class Site(ExitStack):
         return gateway
 
     def load_firewall(self, gateway, *flags):
-        printed = cli("firewall", *flags, "-c", gateway.path)
+        printed = gateway.admin("firewall", *flags)
         assert printed.returncode == 0, printed.stderr
         self.shell(printed.stdout)
         return printed.stdout
