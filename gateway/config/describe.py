@@ -3,7 +3,6 @@
 import ssl
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from difflib import SequenceMatcher
 from math import inf
 
 from gateway.config.address import Networks
@@ -49,10 +48,9 @@ def _range(port_range: PortRange, config: Config) -> Iterator[str]:
 
 
 def _dropped(common: list[str], own: list[str]) -> Iterator[str]:
-    """The sentences that an exception lacks, and has nothing in place of."""
-    for change, start, end, _, _ in SequenceMatcher(a=common, b=own, autojunk=False).get_opcodes():
-        if change == "delete":
-            yield from common[start:end]
+    """The sentences that an exception lacks, but for those that it has its own form of."""
+    new_openings = [sentence.split()[:3] for sentence in own if sentence not in common]
+    return (each for each in common if each not in own and each.split()[:3] not in new_openings)
 
 
 def _policy(host: Host) -> Iterator[str]:

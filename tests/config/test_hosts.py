@@ -34,7 +34,7 @@ RACK = (
     + CS1
     + 'exclusive = true\ndescription = "Rack 4"\nidle.timeout = "5m"\nidentify = true\n'
     + '[hosts.cs1.ports.2005]\nname = "db1"\nlogout.profile = "unix"\nidle.deferrals = 1\n'
-    + "[hosts.cs1.ports.2048]\nidentify = false\n"
+    + "[hosts.cs1.ports.2048]\nidentify = false\nexclusive = false\nlogout.timeout = 5\n"
     + VAX
 )
 
@@ -65,6 +65,7 @@ def test_check_describes_a_range_once_and_then_what_differs():
     assert db1.startswith("db1: 0.0.0.0:7005 -> cs1.example:2005") and db1.count("\n") == 3
     assert "profile unix" in db1 and "1 deferral" in db1
     assert "Not for this port: The login name is noted" in last
+    assert "Not for this port: The line is exclusive" in last
 
 
 @pytest.mark.parametrize("ports", ["7001 - 7002", "7001\u20137002"])

@@ -100,7 +100,8 @@ def test_what_is_no_duration(read, written):
     ],
 )
 def test_a_file_reads_the_same_however_it_was_saved(read, saved):
-    assert attrs.asdict(read(saved)) == attrs.asdict(read(CLEAN))
+    settings = attrs.filters.exclude("sha256")  # that is of the file's bytes
+    assert attrs.asdict(read(saved), filter=settings) == attrs.asdict(read(CLEAN), filter=settings)
 
 
 @pytest.mark.parametrize(
