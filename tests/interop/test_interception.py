@@ -98,7 +98,13 @@ def test_a_network_a_more_specific_host_and_a_range_share_a_listener(site):
     assert connect(site, other, HOST)[2] == CLIENT  # this one is only routed
     assert b"busy" in site.call(HOST, 2005).rest()
     assert site.call(OTHER_HOST, 23, (OTHER_CLIENT, 0)).rest() == b""
-    assert [session["host"] for session in gateway.sessions()] == ["net", "six", "one", "cs1"]
+    assert b"unreachable" in site.call(HOST, 2006).rest()  # the next line is its own
+    assert [(session["host"], session["target"]) for session in gateway.sessions()] == [
+        ("net", f"{HOST}:23"),
+        ("six", f"[{HOST_6}]:23"),
+        ("one", f"{OTHER_HOST}:23"),
+        ("cs1", f"{HOST}:2005"),
+    ]
     assert gateway.log.count("listening on") == 4
 
 
