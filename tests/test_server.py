@@ -116,7 +116,8 @@ def test_live_sessions_keep_their_timers_and_a_removed_hosts_counts(serve):
         gateway.metric("sessions_active", host="vax") == 1
         and gateway.metric("sessions_total", host="pdp") == 0
     )
-    gateway.jump(70)
+    gateway.jump(10)
+    gateway.jump(60)
     assert b"Logout" in client.rest()
 
 

@@ -15,6 +15,7 @@ SCHEMA: Schema = {
     "activity": values.word("input", "any"),
     "deferrals": values.count(0),
     "message": values.message,
+    "screen": values.word("off", "alarm", "text"),
 }
 
 
@@ -30,6 +31,14 @@ def read_idle(table: Table, fault: ReportFault) -> Idle:
 
 
 def describe_idle(idle: Idle) -> Iterator[str]:
+    yield from _describe_limit(idle)
+    if idle.screen == "alarm":
+        yield "A 3270 or 5250 user is warned by the terminal's alarm."
+    elif idle.screen == "text":
+        yield "A 3270 or 5250 user is warned by the terminal's alarm, and a 3270 user also by text."
+
+
+def _describe_limit(idle: Idle) -> Iterator[str]:
     if idle.timeout == inf:
         yield "There is no idle limit."
         return

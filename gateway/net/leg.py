@@ -2,6 +2,7 @@
 
 import errno
 import os
+import select
 import socket
 from collections.abc import Awaitable, Callable
 from enum import Enum, auto
@@ -163,6 +164,15 @@ class Leg:
     def _has_input(self) -> bool:
         return bool(self._unread or (self._tls and self._tls.has_more))
 
+    @property
+    def input_waits(self) -> bool:
+        """Input, or its end, has arrived and is about to be delivered."""
+        if not self._wants_input:
+            return False
+        poll = select.poll()
+        poll.register(self.sock, select.POLLIN)
+        return self._has_input or bool(poll.poll(0))
+
     async def _replay(self) -> None:
         while self._wants_input and self._has_input:
             self.read(trio.current_time())
@@ -183,6 +193,11 @@ class Leg:
     @property
     def failed(self) -> bool:
         return self.writing is Writing.FAILED
+
+    @property
+    def undelivered(self) -> int:
+        """How many of the bytes that were sent have yet to reach the peer."""
+        return len(self.queue) + sockets.unacknowledged(self.sock)
 
     def send(self, data: bytes) -> None:
         """Pass on the other peer's bytes. The owner bounds the queue, by pausing that peer."""

@@ -15,14 +15,17 @@ from typing import Literal
 
 import attrs
 
-from gateway.protocol.commands import LogOut, TellClient
+from gateway.protocol.commands import LogOut
+from gateway.protocol.countdown import Countdown
 from gateway.protocol.events import (
     DeadlineMoved,
+    FirstKeyTyped,
     Output,
     RequestRefused,
     Warned,
     WarningLifted,
 )
+from gateway.protocol.stream import Stream
 from gateway.protocol.telnet import WILL_LOGOUT, WONT_LOGOUT
 from gateway.protocol.words import Reason, WarningReason, WarningReply
 
@@ -41,6 +44,7 @@ class Idle:
     activity: Literal["input", "any"] = "input"
     deferrals: int = 0
     message: str = "Idle: you will be logged out in {remaining}. Press a key to stay."
+    screen: Literal["off", "alarm", "text"] = "off"  # how a 3270 or 5250 user is warned
 
     def lead(self, limit: float) -> float:
         """How long before `limit` its warning comes."""
@@ -50,89 +54,125 @@ class Idle:
 
 
 class LogoutOption:
-    """One session's LOGOUT option and its clocks. Its conversation owns it."""
+    """One session's LOGOUT option and its clocks. Its conversation owns it, and its mode reports activity."""
 
-    def __init__(self, idle: Idle, max_duration: float, accept_requests: bool, now: float) -> None:
+    def __init__(
+        self, idle: Idle, max_duration: float, accept_requests: bool, to_client: Stream, now: float
+    ) -> None:
+        self.has_typed = False
         self._idle = idle
         self._accept_requests = accept_requests
+        self._to_client = to_client
         self._unanswered = self._permitted = False
-        self._warned_idle = self._warned_of_end = False
         self._deferrals = 0
         self._deferred_at = self._do_at = -inf
-        self.ends_at = now + max_duration
+        self._active_at = now
+        self._busy_until = -inf  # the end of a file transfer, which may lie ahead
+        self._time_limit = now + max_duration
+        self._idleness = Countdown(idle.lead(idle.timeout))
         # The end is announced even where the idle warning is off, and then with the default lead.
-        self._warn_of_end_at = self.ends_at - (idle.lead(max_duration) or Idle().lead(max_duration))
-        self.active_at = now
-        self.busy_until = -inf  # the end of a file transfer, which may lie ahead
-        # While this is true, activity only moves the clock, and `touch` will do in place of `activity`.
-        self.nothing_to_lift = True
+        self._lifetime = Countdown(idle.lead(max_duration) or Idle().lead(max_duration))
+        self._keys_only_move_the_clock = False  # the path of nearly every keystroke
+
+    # Time
+
+    @property
+    def warned_idle(self) -> bool:
+        return self._idleness.warned
 
     @property
     def warned(self) -> bool:
-        return self._warned_idle or self._warned_of_end
+        return self._idleness.warned or self._lifetime.warned
+
+    def idle_seconds(self, now: float) -> float:
+        return max(0, now - max(self._active_at, self._busy_until))
+
+    @property
+    def _idle_limit(self) -> float:
+        return max(self._active_at, self._busy_until, self._deferred_at) + self._idle.timeout
 
     @property
     def idle_ends_at(self) -> float:
-        return max(self.active_at, self.busy_until, self._deferred_at) + self._idle.timeout
+        return self._idleness.ends_at(self._idle_limit)
 
     @property
-    def _warn_idle_at(self) -> float:
-        lead = self._idle.lead(self._idle.timeout)
-        return self.idle_ends_at - lead if lead and not self._warned_idle else inf
+    def ends_at(self) -> float:
+        return self._lifetime.ends_at(self._time_limit)
 
     @property
     def deadline(self) -> float:
         """When `tick` next has something to do, if there is no activity before."""
         return min(
-            self._warn_idle_at,
+            self._idleness.warns_at(self._idle_limit),
             self.idle_ends_at if self._idle.action == "logout" else inf,
-            self.ends_at if self._warned_of_end else self._warn_of_end_at,
+            self._lifetime.warns_at(self._time_limit),
+            self.ends_at,
         )
 
     def tick(self, now: float) -> list[Output]:
-        if now >= self.ends_at:
+        """A warning that is due comes first, so that no logout goes without one."""
+        due = [
+            (countdown, reason)
+            for countdown, limit, reason in (
+                (self._idleness, self._idle_limit, WarningReason.IDLE),
+                (self._lifetime, self._time_limit, WarningReason.MAX_DURATION),
+            )
+            if now >= countdown.warns_at(limit)
+        ]
+        for countdown, _ in due:
+            countdown.warn(now)
+        if self._lifetime.has_run_out(self._time_limit, now):
             return [LogOut(Reason.MAX_DURATION)]
-        if now >= self.idle_ends_at and self._idle.action == "logout":
+        if self._idle.action == "logout" and self._idleness.has_run_out(self._idle_limit, now):
             return [LogOut(Reason.IDLE)]
-        out: list[Output] = []
-        if now >= self._warn_idle_at:
-            self._warned_idle = True
-            out += self._warn(WarningReason.IDLE)
-        if now >= self._warn_of_end_at and not self._warned_of_end:
-            self._warned_of_end = True
-            out += self._warn(WarningReason.MAX_DURATION)
-        return out
+        return [output for _, reason in due for output in self._announce(reason)]
 
-    def _warn(self, reason: WarningReason) -> list[Output]:
-        self.nothing_to_lift = False
+    def _announce(self, reason: WarningReason) -> list[Output]:
+        self._keys_only_move_the_clock = False
         if self._unanswered or self._permitted:
             return [Warned(reason)]
         self._unanswered = True
-        return [TellClient(WILL_LOGOUT), Warned(reason)]
+        return [*self._to_client.tell(WILL_LOGOUT), Warned(reason)]
 
-    def touch(self, now: float) -> None:
-        self.active_at = now
+    # Activity
 
-    def stay_busy(self, until: float) -> None:
-        self.busy_until = until
+    def key_pressed(self, now: float, out: list[Output]) -> None:
+        """Call this before the key is passed on."""
+        if self._keys_only_move_the_clock:
+            self._active_at = now
+            return
+        if not self.has_typed:
+            self.has_typed = True
+            out.append(FirstKeyTyped())
+        self.activity(now, out)
 
-    def activity(self, now: float) -> list[Output]:
-        self.active_at = now
-        self._deferrals, self._do_at, self.nothing_to_lift = 0, -inf, True
-        if not self._warned_idle:
-            return []
-        self._warned_idle = False
-        lifted: list[Output] = [WarningLifted(), DeadlineMoved()]
-        return lifted if self._warned_of_end else lifted + self._withdraw()
+    def stay_busy(self, until: float, out: list[Output]) -> None:
+        """A transfer is activity until it ends, which moves with every packet."""
+        if until < self._busy_until:
+            out.append(DeadlineMoved())
+        elif until > self._busy_until and not self._keys_only_move_the_clock:
+            self.activity(self._active_at, out)
+        self._busy_until = until
+
+    def activity(self, now: float, out: list[Output]) -> None:
+        self._active_at = now
+        self._deferrals, self._do_at, self._keys_only_move_the_clock = 0, -inf, self.has_typed
+        if self._idleness.warned:
+            self._idleness.lift()
+            out += WarningLifted(), DeadlineMoved()
+            if not self._lifetime.warned:
+                out += self._withdraw()
+
+    # The client's side of the option
 
     def receive_do(self, now: float) -> list[Output]:
         if not self._unanswered:
             if self._accept_requests:
-                return [TellClient(WILL_LOGOUT), LogOut(Reason.REQUESTED)]
+                return [*self._to_client.tell(WILL_LOGOUT), LogOut(Reason.REQUESTED)]
             self._permitted = False
-            return [TellClient(WONT_LOGOUT), RequestRefused()]
+            return [*self._to_client.tell(WONT_LOGOUT), RequestRefused()]
         self._unanswered, self._permitted = False, True
-        self._do_at, self.nothing_to_lift = now, False
+        self._do_at, self._keys_only_move_the_clock = now, False
         return [WarningReply.DO] if self.warned else [WarningReply.DO, *self._withdraw()]
 
     def receive_dont(self, now: float) -> list[Output]:
@@ -140,23 +180,24 @@ class LogoutOption:
         if not self._unanswered:
             return self._withdraw()
         self._unanswered = False
-        if self._warned_idle and self._deferrals < self._idle.deferrals:
+        if self._idleness.warned and self._deferrals < self._idle.deferrals:
             self._deferrals += 1
-            self._deferred_at, self._warned_idle = now, False
+            self._deferred_at = now
+            self._idleness.lift()
             return [WarningReply.DONT, DeadlineMoved()]
         return [WarningReply.DONT]
 
     def _withdraw(self) -> list[Output]:
         # RFC 1143: only turning off an agreed option is said aloud, or two peers could refuse forever.
         permitted, self._permitted = self._permitted, False
-        return [TellClient(WONT_LOGOUT)] if permitted else []
+        return self._to_client.tell(WONT_LOGOUT) if permitted else []
 
     def reason_on_close(self, now: float) -> Reason | None:
         """The logout that the client has agreed to, if it goes away now."""
         if self._accept_requests and now - self._do_at <= IMPATIENCE:
             return Reason.REQUESTED
-        if self._permitted and self._warned_idle and self._idle.action == "logout":
+        if self._permitted and self._idleness.warned and self._idle.action == "logout":
             return Reason.IDLE
-        if self._permitted and self._warned_of_end:
+        if self._permitted and self._lifetime.warned:
             return Reason.MAX_DURATION
         return None

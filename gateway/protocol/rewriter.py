@@ -10,13 +10,11 @@ framed alike in all three. Only an incomplete command, two bytes at most, is eve
 import re
 from enum import Enum, auto
 
-from gateway.protocol.telnet import END_SUBNEGOTIATION, IAC, SB, SE
+from gateway.protocol.telnet import END_SUBNEGOTIATION, EOF, IAC, SB, SE
 from gateway.protocol.words import Anomaly
 
 # One call handles no more commands than this, so that a flood of them cannot hold up other sessions.
 COMMANDS_PER_TURN = 64
-# 236 to 239 are EOF, SUSP, ABORT (RFC 1184) and EOR (RFC 885).
-_LOWEST_COMMAND = 236
 # Everything up to the next command. IAC IAC is data.
 _RUN = re.compile(rb"[^\xff]*(?:\xff\xff[^\xff]*)*")
 
@@ -101,7 +99,7 @@ class Rewriter:
         if code > SB:
             pieces.append((PieceKind.HIDDEN if hidden else PieceKind.NEGOTIATION, command))
         elif code != SE or not inside:
-            if code == SE or code < _LOWEST_COMMAND:
+            if code == SE or code < EOF:
                 pieces.append(Anomaly.STRAY_SE if code == SE else Anomaly.UNKNOWN_COMMAND)
             pieces.append((PieceKind.COMMAND, command))
         return len(command)

@@ -3,6 +3,8 @@
 import attrs
 
 from gateway.protocol import telnet
+from gateway.protocol.commands import TellClient, TellHost
+from gateway.protocol.events import Output, RepliesHeld
 from gateway.protocol.options import Options
 from gateway.protocol.rewriter import Rewriter
 
@@ -15,24 +17,33 @@ class Stream:
     receiver has really been sent is kept here.
     """
 
+    _telling: type[TellClient] | type[TellHost]
+    is_telnet: bool = True
     in_subnegotiation: bool = False  # nothing of the gateway's may enter until it ends
     held: bytes = b""  # the gateway's commands that wait for that
 
-    def hold(self, command: bytes) -> None:
-        self.held += command
+    def tell(self, command: bytes) -> list[Output]:
+        """Send a Telnet command of the gateway's own: now, after an open subnegotiation, or never."""
+        if not self.is_telnet:
+            return []
+        if self.in_subnegotiation:
+            self.held += command
+            return [RepliesHeld()]
+        return [self._telling(command)]
 
     def enter_subnegotiation(self) -> None:
         self.in_subnegotiation = True
 
-    def leave_subnegotiation(self) -> bytes:
-        """Return the commands that waited."""
+    def leave_subnegotiation(self) -> list[Output]:
+        """Send the commands that waited."""
         held, self.held, self.in_subnegotiation = self.held, b"", False
-        return held
+        return [self._telling(held)] if held else []
 
     def cut_short(self) -> bytes:
         """Return what ends an open subnegotiation, and the commands that waited."""
         end = telnet.END_SUBNEGOTIATION if self.in_subnegotiation else b""
-        return end + self.leave_subnegotiation()
+        held, self.held, self.in_subnegotiation = self.held, b"", False
+        return end + held
 
 
 @attrs.frozen
@@ -42,3 +53,19 @@ class HostSide:
     rewriter: Rewriter
     options: Options
     opening: bytes  # to send before anything else: it closes a subnegotiation that the client left open
+
+
+def joined(out: list[Output]) -> list[Output]:
+    """Join neighbouring bytes, so that they leave in one write."""
+    result: list[Output] = []
+    for each in out:
+        match result[-1:], each:
+            case [bytes(earlier)], bytes(later):
+                result[-1] = earlier + later
+            case [TellClient(earlier)], TellClient(later):
+                result[-1] = TellClient(earlier + later)
+            case [TellHost(earlier)], TellHost(later):
+                result[-1] = TellHost(earlier + later)
+            case _:
+                result.append(each)
+    return result

@@ -1,12 +1,15 @@
 """Telnet's names (RFC 854 and 855), and the options that the gateway cares about."""
 
+EOF, SUSP, ABORT, EOR = range(236, 240)  # RFC 1184 and 885
 SE, NOP, DM, BRK, IP, AO, AYT, EC, EL, GA, SB, WILL, WONT, DO, DONT, IAC = range(240, 256)
 
 BINARY = 0
 ECHO = 1
 SUPPRESS_GO_AHEAD = 3
 LOGOUT = 18
+TERMINAL_TYPE = 24
 END_OF_RECORD = 25
+LINEMODE = 34
 ENCRYPT = 38
 TN3270E = 40
 START_TLS = 46
@@ -16,10 +19,11 @@ HIDDEN = frozenset({LOGOUT, 21, 85, 86, 87})
 # Each encryption option, and the first byte of the subnegotiation after which ciphertext follows.
 ENCRYPTION_STARTS = {ENCRYPT: 3, START_TLS: 1}
 # The commands that stand for a key that a person pressed.
-KEY_COMMANDS = frozenset({IP, BRK, AO, EC, EL})
+KEY_COMMANDS = frozenset({IP, BRK, AO, EC, EL, EOF, SUSP, ABORT})
 REFUSAL_OF = {WILL: DONT, DO: WONT}
 
 END_SUBNEGOTIATION = bytes([IAC, SE])
+END_RECORD = bytes([IAC, EOR])
 WILL_LOGOUT = bytes([IAC, WILL, LOGOUT])
 WONT_LOGOUT = bytes([IAC, WONT, LOGOUT])
 DO_LOGOUT = bytes([IAC, DO, LOGOUT])

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from math import inf
 from typing import Protocol
 
 import trio
@@ -27,11 +28,15 @@ from gateway.protocol.events import (
 from gateway.protocol.outbox import encode_line
 from gateway.protocol.stream import HostSide
 from gateway.protocol.words import Anomaly, Reason, WarningReply
+from gateway.session.hints import AnomalyRun
 
 _log = logging.getLogger(__name__)
 # While the host is not reading, this much is read ahead, so that a request behind type-ahead is seen.
 READ_AHEAD = 256 << 10
 _SYNCH_LENGTH = 2
+# Input that is waiting at a deadline is read first. The clocks wait so long for that, and look so often.
+_CATCH_UP_TIME = 0.25
+_CATCH_UP_STEP = 0.005
 
 
 class Owner(Protocol):
@@ -65,6 +70,7 @@ class Relay:
             max_duration=settings.max_duration,
             accept_requests=settings.logout.requests == "accept",
             refuse_encryption=settings.encryption == "refuse",
+            raw=settings.protocol == "raw",
             now=trio.current_time(),
         )
         self._owner = owner
@@ -72,6 +78,12 @@ class Relay:
         self._settings = settings
         self._counts = counts
         self._report = report
+        self._anomalies = AnomalyRun(settings.name)
+        self._tick_not_before = -inf
+        self._catch_up_by = inf
+        if settings.banner:
+            # No leg is read yet, so this comes before the host's first byte.
+            client.send(encode_line(settings.banner).removeprefix(b"\r\n"))
 
     # Bytes. These run in the legs' callbacks.
 
@@ -101,10 +113,19 @@ class Relay:
     @property
     def deadline(self) -> float:
         """When to call `tick`."""
-        return self._conversation.deadline
+        return max(self._conversation.deadline, self._tick_not_before)
 
     def tick(self) -> None:
-        self._carry_out(self._conversation.tick(trio.current_time()))
+        now = trio.current_time()
+        if now < self._conversation.deadline:
+            self._catch_up_by = inf
+        elif now < self._catch_up_by and (self._client.input_waits or self._host.input_waits):
+            # After a stall the timers fire first, while the keys that were typed meanwhile lie unread.
+            self._catch_up_by = min(self._catch_up_by, now + _CATCH_UP_TIME)
+            self._tick_not_before = now + _CATCH_UP_STEP
+        else:
+            self._catch_up_by = inf
+            self._carry_out(self._conversation.tick(now, self._client.undelivered))
 
     def tell(self, text: str) -> bool:
         """Return whether the session can show text."""
@@ -186,6 +207,7 @@ class Relay:
                 self._report(EventKind.REQUEST_REFUSED, None)
             case Anomaly():
                 self._report(EventKind.ANOMALY, output)
+                self._anomalies.add(output, trio.current_time())
 
     def _pass_synch(self, source: Leg) -> None:
         if source is self._client:

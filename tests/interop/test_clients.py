@@ -11,6 +11,8 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 
+import pytest
+
 from tests.support.hosts import PROMPT, SerialLine, Telnetd
 from tests.support.tools import COMMAND, PATIENCE, eventually, free_port, is_listening, need, running
 
@@ -127,46 +129,8 @@ def refuse_everything(server):
     threading.Thread(target=refuse, daemon=True).start()
 
 
-def join(sock, process, *, pace=0):
-    """Carry a program's bytes as Telnet data. Whatever else the gateway sends reaches the program too."""
-
-    def upward():
-        with suppress(OSError, ValueError):
-            while data := process.stdout.read1(4096):
-                sock.sendall(data.replace(b"\xff", b"\xff\xff"))
-                time.sleep(pace)
-
-    def downward():
-        with suppress(OSError, ValueError):
-            while data := sock.recv(65536):
-                if (len(data) - len(data.rstrip(b"\xff"))) % 2:
-                    data += sock.recv(1)
-                os.write(process.stdin.fileno(), data.replace(b"\xff\xff", b"\xff"))
-
-    for direction in (upward, downward):
-        threading.Thread(target=direction, daemon=True).start()
-
-
-def test_a_zmodem_download_outlasts_the_idle_limit(launch, host, tmp_path):
-    payload = random.Random(2).randbytes(300_000)
-    (tmp_path / "file").write_bytes(payload)
-    (tmp_path / "received").mkdir()
-    gateway = launch('idle.timeout = "3s"\nidle.warning = "500ms"')
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with (
-        running(need("sz"), "-b", "file", cwd=tmp_path, **pipes) as sender,
-        running(need("rz"), "-b", cwd=tmp_path / "received", **pipes) as receiver,
-    ):
-        join(gateway.call().sock, receiver)
-        join(host.accept().sock, sender, pace=0.06)
-        assert receiver.wait(60) == 0
-        assert gateway.metric("warnings_total") == 0
-    assert (tmp_path / "received/file").read_bytes() == payload
-    gateway.counts(1, "logouts_total", reason="idle")
-    assert eventually(lambda: gateway.audit("close"))[0]["seconds"] > 7
-
-
-def test_a_kermit_download_outlasts_the_idle_limit(launch, host, stack, tmp_path):
+@pytest.mark.parametrize("parity", ["none", "even"])
+def test_a_kermit_download_outlasts_the_idle_limit(launch, host, stack, tmp_path, parity):
     telnetd = stack.enter_context(Telnetd(tmp_path / "host"))
     payload = random.Random(3).randbytes(200_000)
     (telnetd.home / "file").write_bytes(payload)
@@ -182,7 +146,8 @@ def test_a_kermit_download_outlasts_the_idle_limit(launch, host, stack, tmp_path
 
     host.serve(slowly)
     download = (
-        f"input 10 sh$, lineout kermit -Y -I -i -s file, set file display none, receive {tmp_path}/copy"
+        f"input 10 sh$, lineout kermit -Y -I -i -p {parity[0]} -s file, set parity {parity}, "
+        f"set file display none, receive {tmp_path}/copy"
     )
     with kermit(gateway.port, download + r", echo status=\v(status), pause 60") as screen:
         screen.shows(b"status=0")

@@ -2,10 +2,7 @@
 
 import pytest
 
-from gateway.protocol.events import (
-    Warned,
-    WarningLifted,
-)
+from gateway.protocol.events import FirstKeyTyped, Warned, WarningLifted
 from tests.support.peers import DO, DONT, WILL, WONT
 from tests.support.transcript import Transcript, bytewise
 
@@ -142,10 +139,15 @@ QUIET = [
     b"\xff\xf9",
     b"\xff\xfb\x18",
     b"\xff\xfa\x1f\0P\0\x18\xff\xf0",
+    b"\x13\x11",  # irssi 1547
+    b"\x93\x11",
+    b"\x1b[O\x1b[I",
+    b"\x9bI",
+    b"\x1b[4\x13;1\x11R",
     *REPORTS,
 ]
 KEYS = [b"a", b"\r\0", b"\xff\xff", b"\x1b", b"\x1b[A", b"\x1b[15~", b"\x1b[4;1Rx", b"\xff\xfb\x18ls\r\n"]
-KEYS += [bytes([255, command]) for command in (243, 244, 245, 247, 248)]
+KEYS += [bytes([255, command]) for command in (236, 237, 238, 243, 244, 245, 247, 248)]
 
 
 @pytest.mark.parametrize("split", [lambda data: [data], bytewise])
@@ -183,41 +185,81 @@ def test_host_output(activity, logout):
     assert t.logout == logout
 
 
-ZMODEM = (b"**\x18B0100000023be50\r\x8a\x11", b"data\x18i1234", b"**\x18B0800000000022d\r\x8a")
-KERMIT = (b"\x01# Y>\r", b"\x01*!Dsome data\r", b'\x01#"B+\r')
+def test_a_late_warning_is_followed_by_its_whole_period():
+    t = Transcript(timeout=900)
+    t.stall_until(5000)
+    assert t.at(5000) == {"client": WARNING}
+    t.at(9000)
+    assert t.logout == ("idle", 5060)
+    t = Transcript(max_duration=900)
+    t.stall_until(880)
+    assert b"in 1 minute." in t.at(880)["client"]
+    t.at(9000)
+    assert t.logout == ("max_duration", 940)
+
+
+@pytest.mark.parametrize(("warning", "grace"), [(60, 60), (0, 2)])
+def test_a_stall_across_the_end_is_made_up_for_once(warning, grace):
+    def stalled():
+        t = Transcript(timeout=900, warning=warning)
+        t.at(850)
+        t.stall_until(1000)
+        t.at(1000 + grace - 0.1)
+        assert not t.logout
+        return t
+
+    t = stalled()
+    t.at(2000)
+    assert t.logout == ("idle", 1000 + grace)
+    t = stalled()
+    t.client(b"x")
+    t.at(1800)
+    assert not t.logout
+    t = stalled()
+    t.stall_until(2000)
+    t.at(2000)
+    assert t.logout == ("idle", 2000)
+
+
+@pytest.mark.parametrize("split", [lambda data: [data], bytewise])
+@pytest.mark.parametrize("data", QUIET)
+def test_a_terminal_alone_has_typed_nothing(data, split):
+    t = Transcript()
+    t.client(*split(data))
+    t.at(10)
+    assert (t.conversation.has_typed, t.watch.typed, t.events) == (False, b"", [])
 
 
 @pytest.mark.parametrize("split", [lambda data: [data], bytewise])
 @pytest.mark.parametrize(
-    ("opening", "packet", "end", "ends_at"),
-    [(*ZMODEM, 100), (*KERMIT, 100), (*ZMODEM[:2], b"\x18" * 8, 100), (*ZMODEM[:2], b"plain text", 105)],
+    ("data", "typed"),
+    [
+        (b"al\x13\x11ice\r", b"alice\r"),
+        (b"\x1b[Ial\x1b[4;1Rice\x1b[O", b"alice"),
+        (b"\x1b[A\x1bOP\x1b\x1b", b"\x1b[A\x1bOP\x1b\x1b"),
+        (b"\x1b[", b"\x1b["),
+        (b"\xff\xf4", b"\xff\xf4"),
+    ],
 )
-def test_a_download_is_activity_until_it_ends(opening, packet, end, ends_at, split):
-    t = Transcript(timeout=4)
-    t.client(*split(opening))
-    assert t.message("hello") == {}
-    for second in range(5, 100, 5):
-        assert t.at(second) == {}
-        assert t.host(*split(packet)) == {"client": packet}
-    t.at(100)
-    said = t.host(*split(end))["client"] + t.at(ends_at).get("client", b"")
-    assert b"hello" in said
-    t.at(200)
-    assert t.logout == ("idle", ends_at + 4)
-
-
-@pytest.mark.parametrize(("transfer", "answer"), [(ZMODEM, ZMODEM[2]), (KERMIT, b'\x01#"Y@\r')])
-def test_the_answer_to_an_end_packet_opens_nothing(transfer, answer):
+def test_the_watch_gets_what_was_typed_and_no_more(data, typed, split):
     t = Transcript()
-    t.client(transfer[0])
-    t.host(transfer[2])
-    t.client(answer)
-    assert t.message("hi") == {"client": b"\r\nhi\r\n"}
+    assert t.client(*split(data)) == {"host": data}
+    t.at(1)
+    assert (t.watch.typed, t.events) == (typed, [FirstKeyTyped()])
 
 
-def test_a_host_alone_cannot_fake_a_transfer():
-    t = Transcript(timeout=4)
-    t.client(b"\x01\x18")
-    t.host(*ZMODEM[:2], *KERMIT[:2])
-    t.at(4)
-    assert t.logout == ("idle", 4)
+def test_a_character_is_not_taken_for_a_report():
+    t = Transcript()
+    t.client("ÛI Л1c ē".encode())
+    assert t.watch.typed.decode() == "ÛI Л1c ē"
+
+
+def test_the_first_key_is_announced_before_it_is_passed_on():
+    assert Transcript().conversation.from_client(b"\x11a", 0) == [FirstKeyTyped(), b"\x11a"]
+
+
+def test_a_last_escape_is_typing():
+    t = Transcript()
+    t.client(b"\x1b")
+    t.conversation.take_over()
+    assert t.conversation.has_typed and t.watch.typed == b"\x1b"

@@ -8,10 +8,7 @@ from hypothesis import strategies as st
 
 from gateway.protocol import telnet
 from gateway.protocol.commands import Unread
-from gateway.protocol.events import (
-    EncryptionStarted,
-    Warned,
-)
+from gateway.protocol.events import EncryptionStarted, FirstKeyTyped, Warned
 from gateway.protocol.words import Anomaly
 from tests.support.model import model
 from tests.support.peers import DO, DONT, WILL, WONT
@@ -209,3 +206,25 @@ def test_dropping_unsent_bytes_leaves_the_stream_well_framed(tokens, data):
     sent = stream[:at] + telnet.instead_of(stream[at:], telnet.unfinished_command(stream[:at]))
     assert len(sent) <= at + 4
     assert re.fullmatch(rb"(?s)(a|\xff[\xff\xf1]|\xff\xfb\x18|\xff\xfa(\x18|a|\xff\xff)*\xff\xf0)*", sent)
+
+
+@given(TELNETISH, st.data())
+def test_on_a_raw_port_no_byte_is_telnet(stream, data):
+    stream += DO + WILL + h("fffa2603 fff2 ff")
+    t = Transcript(raw=True)
+    chunks = [chunk for chunk in cut(stream, data) if chunk]
+    assert t.client(*chunks) == {"host": stream}
+    assert t.host(*chunks) == {"client": stream}
+    assert t.events == [FirstKeyTyped()] and not t.logout and t.watch.shown == stream
+    assert t.conversation.closed(by_client=True) == t.conversation.take_over()[0] == []
+    assert t.conversation.take_over()[1].opening == b""
+
+
+def test_on_a_raw_port_a_warning_is_text_alone():
+    t = Transcript(raw=True, timeout=10, message="soon")
+    t.host(h("fffd28 fffa18"))
+    assert t.at(5) == {"client": b"\r\nsoon\r\n"}
+    assert t.client(h("fffb28")) == {"host": h("fffb28")}
+    assert t.message("hi") == {"client": b"\r\nhi\r\n"}
+    assert t.at(99) == {"client": b"\r\nsoon\r\n"}
+    assert t.logout == ("idle", 15)

@@ -2,24 +2,44 @@
 
 from math import inf
 
-from gateway.dialogue.watch import Watch
+from gateway.dialogue.screen import Screen
 from gateway.protocol.commands import LogOut, PassSynch, ShowText, TellClient, TellHost, Unread
 from gateway.protocol.conversation import Conversation
-from gateway.protocol.events import (
-    DeadlineMoved,
-)
+from gateway.protocol.events import DeadlineMoved
 from gateway.protocol.logout import Idle
 
 
+class Onlooker:
+    """Stands in for the watch, and keeps all that it is told."""
+
+    def __init__(self):
+        self.typed = self.shown = b""
+        self._screen = Screen()
+
+    def host_said(self, data, now):
+        self.shown += data
+        self._screen.write(data, now)
+
+    def user_typed(self, keys, now):
+        self.typed += keys
+
+    @property
+    def mid_sequence(self):
+        return self._screen.mid_sequence
+
+
 class Transcript:
-    def __init__(self, *, max_duration=inf, accept=True, refuse_encryption=False, **idle):
+    def __init__(self, *, max_duration=inf, accept=True, refuse_encryption=False, raw=False, **idle):
         self.now = 0.0
+        self.watch = Onlooker()
+        self.undelivered = 0
         self.conversation = Conversation(
             Idle(**idle),
-            Watch(),
+            self.watch,
             max_duration=max_duration,
             accept_requests=accept,
             refuse_encryption=refuse_encryption,
+            raw=raw,
             now=0,
         )
         self.events = []
@@ -41,11 +61,15 @@ class Transcript:
         """Let time pass. As in the relay, the deadline is read again only after a tick or a notice."""
         while self._wake_at <= time and not self.logout:
             self.now = max(self.now, self._wake_at)
-            self._apply(self.conversation.tick(self.now), None)
+            self._apply(self.conversation.tick(self.now, self.undelivered), None)
             self._wake_at = self.conversation.deadline
             assert self.logout or self._wake_at > self.now, "the relay would spin"
         self.now = time
         return self._take()
+
+    def stall_until(self, time):
+        """Let time pass while the gateway does not run."""
+        self.now = time
 
     def _feed(self, feed, other, chunks):
         for chunk in chunks:

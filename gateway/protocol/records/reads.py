@@ -1,0 +1,46 @@
+"""Tells a 3270's answers to the host's reads from its user's keys.
+
+An answer repeats the AID of the last key, so only the count of reads tells the two apart. A key that crosses
+a read is then counted as its answer, and the real answer comes as one too many.
+"""
+
+from gateway.protocol.records.terminal import OwedAnswers
+
+
+class HostReads:
+    """The reads that a `Terminal3270`, which owns this, has seen and the terminal has yet to answer."""
+
+    def __init__(self) -> None:
+        self._owed = OwedAnswers()
+        self._buffers = 0  # how many of them ask for the whole buffer
+        self._asked_while_unlocked = False  # then a true answer has no key's AID
+        self._key_crossed = False
+
+    @property
+    def are_answered(self) -> bool:
+        return not self._owed.count and not self._key_crossed
+
+    def add(self, now: float, *, of_buffer: bool, unlocked: bool) -> None:
+        if not self._owed.count:
+            self._asked_while_unlocked, self._buffers = unlocked, 0
+        self._owed.add(now)
+        if of_buffer:
+            self._buffers += 1
+
+    def take(self, now: float, *, has_a_key: bool, is_buffer: bool) -> bool:
+        """Return whether a record that comes now counts as an answer."""
+        if not self._owed.take(now):
+            return False
+        if is_buffer:
+            self._buffers -= 1
+        if has_a_key and (self._asked_while_unlocked or self._buffers > self._owed.count):
+            self._key_crossed = True
+        return True
+
+    def take_crossed_key(self) -> bool:
+        """A record came that answers no read. Return whether an earlier answer was really a key."""
+        crossed, self._key_crossed = self._key_crossed, False
+        return crossed
+
+    def forget(self) -> None:
+        self._owed.forget()
