@@ -9,16 +9,17 @@ from pathlib import Path
 
 from gateway import __version__
 from gateway.admin.client import AdminError
-from gateway.cli import local, remote
+from gateway.cli import history, local, remote
 from gateway.cli.output import complain
 from gateway.config.errors import ConfigError
 from gateway.enforce.journal_file import JournalError
+from gateway.history.files import HistoryError
 from gateway.net.sockets import ListenError
 from gateway.observe.audit import AuditError
 from gateway.state_dir import StateDirError
 
 _DEFAULT_CONFIG = "/etc/telnet-gateway/gateway.toml"
-_FAILURES = (AdminError, AuditError, JournalError, ListenError, StateDirError)
+_FAILURES = (AdminError, AuditError, HistoryError, JournalError, ListenError, StateDirError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -78,4 +79,5 @@ def _parser() -> ArgumentParser:
 
     local.add_commands(add)
     remote.add_commands(add)
+    history.add_commands(add)
     return parser

@@ -1,0 +1,164 @@
+"""The `history` command: who was logged in, and how each session ended."""
+
+import gc
+import json
+import resource
+import sys
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import lru_cache
+from itertools import islice
+from pathlib import Path
+
+from gateway.cli.arguments import AddCommand
+from gateway.cli.output import complain
+from gateway.history import entries, files, ledger, times
+from gateway.history.record import Query, Record
+from gateway.protocol.words import Outcome, printable, spell_duration
+
+_HEADER = ("SESSION", "HOST", "CLIENT", "USER", "STARTED", "ENDED", "ENDING", "REASON", "OUTCOME", "DETAIL")
+# Rows are printed this many at a time, and the columns widen as they must.
+_PAGE = 2000
+_WIDEST_COLUMN = 64
+
+
+def add_commands(add: AddCommand) -> None:
+    command = add(history, "list past and present sessions from the audit log, oldest first")
+    command.epilog = f"A TIME is {times.FORMS}."
+    command.add_argument(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="logs, gzipped or not, or - for standard input; else the config's log and its rotated files",
+    )
+    command.add_argument("--host", metavar="NAME", help="only those of one host or line")
+    command.add_argument("--user", metavar="NAME", help="only those in which this user logged in")
+    command.add_argument("--at", type=_time, metavar="TIME", help="only those that were open then")
+    command.add_argument(
+        "--since", type=_time, metavar="TIME", help="only those that were open then or later"
+    )
+    command.add_argument("--until", type=_time, metavar="TIME", help="only those that had started by then")
+    command.add_argument(
+        "--outcome",
+        type=str.lower,
+        choices=[outcome.value for outcome in Outcome],
+        help="only those whose last logout ended so",
+    )
+    command.add_argument("--json", action="store_true", help="print JSON, for scripts")
+
+
+def _time(text: str) -> str:
+    try:
+        return times.parse(text, datetime.now(UTC))
+    except times.BadTime as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def history(args: Namespace) -> int:
+    if args.since and args.until and args.since > args.until:
+        args.parser.error(f"--since ({args.since}) is later than --until ({args.until}); swap them")
+    since = max(filter(None, (args.since, args.at)), default=None)
+    until = min(filter(None, (args.until, args.at)), default=None)
+    paths = args.files or files.with_rotated(files.find_log(args.config))
+    _allow_many_files()
+    gc.set_threshold(1_000_000)  # entries form no cycles, and looking for some takes a fifth of the time
+    query = Query(args.host, args.user, since, until, args.outcome)
+    records = filter(query.picks, ledger.sessions(entries.read(paths, entries.Damage(complain))))
+    if args.json:
+        _print_json(records)
+    else:
+        _print_table(records)
+    return 0
+
+
+def _allow_many_files() -> None:
+    """Years of daily rotation are more files than the usual soft limit."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _print_json(records: Iterator[Record]) -> None:
+    """An array, with one object on each line."""
+    opening = "["
+    while page := list(map(_object, islice(records, _PAGE))):
+        # One call for a page is twice as fast as one for each. No text can hold these bare quotes.
+        objects = json.dumps(page, check_circular=False)[1:-1].replace(
+            '}, {"session": ', '},\n  {"session": '
+        )
+        sys.stdout.write(f"{opening}\n  {objects}")
+        opening = ","
+    print("[]" if opening == "[" else "\n]")
+
+
+def _object(record: Record) -> dict[str, object]:
+    found: dict[str, object] = {
+        "session": record.session,
+        "host": record.host,
+        "client": record.client,
+        "user": record.user,
+        "started": record.started,
+        "ended": record.ended,
+        "ending": record.ending,
+        "reason": record.reason,
+        "outcome": record.outcome,
+    }
+    if record.line:
+        found["line"] = record.line
+    if record.earlier_users:
+        found["earlier_users"] = record.earlier_users
+    if record.operator:
+        found["operator"] = record.operator
+    if record.note:
+        found["note"] = record.note
+    if record.reason == "idle" and record.idle_limit_seconds:
+        found["idle_limit_seconds"] = record.idle_limit_seconds
+    return found
+
+
+def _print_table(records: Iterator[Record]) -> None:
+    widths = [0] * len(_HEADER)
+    page: list[Sequence[str]] = [_HEADER, *map(_cells, islice(records, _PAGE))]
+    while page:
+        needed = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*page, strict=True)]
+        widths = list(map(max, widths, needed))
+        layout = "  ".join(f"%-{width}s" for width in widths)
+        print("\n".join([(layout % tuple(row)).rstrip() for row in page]))
+        page = list(map(_cells, islice(records, _PAGE)))
+
+
+def _cells(record: Record) -> Sequence[str]:
+    cells = (
+        record.session,
+        record.line or record.host or "-",
+        record.client or "-",
+        record.user or "-",
+        times.local(record.started) if record.started else "-",
+        times.local(record.ended) if record.ended else "-",
+        record.ending or "open",
+        record.reason or "-",
+        record.outcome or "-",
+        _detail(record),
+    )
+    return cells if "".join(cells).isprintable() else [printable(cell) for cell in cells]
+
+
+def _detail(record: Record) -> str:
+    parts = []
+    if record.reason == "idle" and record.idle_limit_seconds:
+        parts.append(_spell_limit(record.idle_limit_seconds))
+    if record.operator:
+        parts.append(f"by {record.operator}")
+    if record.note:
+        parts.append(record.note)
+    if record.earlier_users:
+        parts.append(f"earlier: {', '.join(record.earlier_users)}")
+    return "; ".join(parts)
+
+
+@lru_cache
+def _spell_limit(seconds: float) -> str:
+    return f"the limit was {spell_duration(seconds)}"

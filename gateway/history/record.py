@@ -1,0 +1,114 @@
+"""What a log's entries say of one session, and which sessions a query picks."""
+
+import attrs
+
+from gateway.history import times
+from gateway.history.entries import Entry
+from gateway.protocol.words import Reason
+
+SESSION_EVENTS = frozenset({"connect", "login", "warning", "logout", "close"})
+# A logout for one of these reasons may be the work of a later run of the gateway.
+LATE_REASONS = frozenset({Reason.RECOVERY.value, Reason.ADMIN.value})
+_LONGEST = 10**10  # seconds; a greater figure is damage
+_MOST_EARLIER_USERS = 1000
+
+
+@attrs.define
+class Record:
+    """One session, or as much of it as some entries show. None is for what they do not say."""
+
+    session: str
+    first_seen: str
+    host: str | None
+    line: str | None
+    client: str | None
+    user: str | None = None
+    earlier_users: tuple[str, ...] = ()  # those who logged in on the connection before `user`
+    started: str | None = None
+    ended: str | None = None
+    ending: str | None = None
+    reason: str | None = None
+    outcome: str | None = None
+    operator: str | None = None
+    note: str | None = None
+    idle_limit_seconds: float | None = None
+
+    @classmethod
+    def about(cls, entry: Entry) -> "Record":
+        return cls(entry["session"], entry["time"], entry.get("host"), entry.get("line"), entry.get("client"))
+
+    def add(self, entry: Entry) -> None:
+        event, user = entry["event"], entry.get("user")
+        if user and user != self.user:
+            self._log_in(user)
+        if event == "connect":
+            self.started = entry["time"]
+            if "idle_limit_seconds" in entry:
+                self.idle_limit_seconds = _seconds(entry["idle_limit_seconds"])
+        elif event == "close":
+            self.ended, self.ending = entry["time"], entry.get("reason") or "unknown"
+            if not self.started and (seconds := _seconds(entry.get("seconds"))) is not None:
+                self.started = times.before(
+                    entry["time"], seconds
+                )  # its `connect` may have been rotated away
+        elif event == "logout":
+            self.reason, self.outcome = entry.get("reason"), entry.get("outcome")
+            self.operator = entry.get("operator") or self.operator
+            self.note = entry.get("note") or self.note
+
+    def absorb(self, later: "Record") -> None:
+        """Take in what later entries said of the same session."""
+        for user in (*later.earlier_users, later.user):
+            if user and user != self.user:
+                self._log_in(user)
+        self.started = self.started or later.started
+        self.idle_limit_seconds = self.idle_limit_seconds or later.idle_limit_seconds
+        if later.ending:
+            self.ended, self.ending = later.ended, later.ending
+        if later.outcome:
+            self.reason, self.outcome = later.reason, later.outcome
+        self.operator = later.operator or self.operator
+        self.note = later.note or self.note
+
+    def end_without_close(self, end_of_its_run: str | None) -> None:
+        """The log has ended, and has no `close` for this session."""
+        if not self.started and self.line and self.reason in LATE_REASONS:
+            # All but a quarantined line's late logout was rotated away.
+            self.ended, self.ending = self.first_seen, "unknown"
+        elif end_of_its_run:
+            self.ended, self.ending = end_of_its_run, "crash"
+
+    def place_in_time(self) -> str:
+        return self.started or self.first_seen
+
+    def _log_in(self, user: str) -> None:
+        if self.user:
+            others = [name for name in (*self.earlier_users, self.user) if name != user]
+            self.earlier_users = tuple(others[-_MOST_EARLIER_USERS:])
+        self.user = user
+
+
+@attrs.frozen
+class Query:
+    """Picks the sessions that match every field that is set, and were open at some time in the span."""
+
+    host: str | None = None  # a host's name, or a line's
+    user: str | None = None  # any name that logged in on the connection
+    since: str | None = None
+    until: str | None = None
+    outcome: str | None = None
+
+    def picks(self, record: Record) -> bool:
+        return (
+            (self.host is None or self.host in (record.host, record.line))
+            and (self.user is None or self.user == record.user or self.user in record.earlier_users)
+            and (self.since is None or record.ended is None or record.ended >= self.since)
+            and (self.until is None or record.started is None or record.started <= self.until)
+            and (self.outcome is None or self.outcome == record.outcome)
+        )
+
+
+def _seconds(value: object) -> float | None:
+    if isinstance(value, (int, float)) and not isinstance(value, bool) and 0 <= value < _LONGEST:
+        return value
+    return None
