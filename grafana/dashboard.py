@@ -8,6 +8,7 @@ Json = dict[str, Any]
 SOURCE = {"type": "prometheus", "uid": "${datasource}"}
 GATEWAYS = 'job=~"$job",instance=~"$instance"'
 HOSTS = GATEWAYS + ',host=~"$host"'
+HEIGHTS = {"stat": 4, "table": 6, "timeseries": 8}
 OUTCOME_COLOURS = {"confirmed": "green", "unconfirmed": "orange", "failed": "red"}
 
 
@@ -19,13 +20,17 @@ def of_gateways(name: str) -> str:
     return f"{name}{{{GATEWAYS}}}"
 
 
-def per_minute(series: str, by: str = "") -> str:
-    return f"60 * sum by ({by}) (rate({series}[$__rate_interval]))"
+def counted(series: str, by: str = "") -> str:
+    """The events in each bar's interval.
+
+    increase() misses those between two intervals and inflates the rest, so it serves only across a restart.
+    """
+    exact = f"({series} - {series} offset $__interval) >= 0"
+    return f"sum by ({by}) ({exact} or round(increase({series}[$__interval])))"
 
 
-def in_range(outcome: str) -> str:
-    series = of_hosts("logouts_total", f'outcome="{outcome}"')
-    return f"round(sum(increase({series}[$__range])))"
+def in_range(name: str, labels: str = "") -> str:
+    return f"round(sum(increase({of_hosts(name, labels)}[$__range])))"
 
 
 def logout_time(quantile: float) -> str:
@@ -82,23 +87,65 @@ def graph(title: str, description: str, unit: str, queries: dict[str, str]) -> J
     }
 
 
+def bars(title: str, description: str, queries: dict[str, str]) -> Json:
+    """A graph of whole events, for those too rare to be read as a rate."""
+    panel = graph(title, description, "none", queries)
+    panel["fieldConfig"]["defaults"] |= {
+        "decimals": 0,
+        "custom": {"drawStyle": "bars", "barAlignment": -1, "fillOpacity": 80},
+    }
+    return panel | {"interval": "1m", "maxDataPoints": 100}
+
+
+def quarantine_table() -> Json:
+    # A host without a range has no `line` label: its line has the host's name.
+    of_ranges, of_hosts_alone = (of_hosts("line_quarantined", label) for label in ('line!=""', 'line=""'))
+    query = f'{of_ranges} == 1 or label_replace({of_hosts_alone} == 1, "line", "$1", "host", "(.+)")'
+    columns = {"line": "Line", "host": "Host", "instance": "Gateway"}
+    return {
+        "type": "table",
+        "title": "Which lines are quarantined",
+        "description": "`telnet-gateway lines --state quarantined` says why, and since when.",
+        "targets": [
+            {
+                "refId": "A",
+                "expr": f"max by ({', '.join(columns)}) ({query})",
+                "instant": True,
+                "format": "table",
+            }
+        ],
+        "transformations": [
+            {
+                "id": "organize",
+                "options": {
+                    "excludeByName": {"Time": True, "Value": True},
+                    "indexByName": {label: index for index, label in enumerate(columns)},
+                    "renameByName": columns,
+                },
+            }
+        ],
+        "fieldConfig": {"defaults": {"unit": "none", "noValue": "No line is quarantined."}, "overrides": []},
+        "options": {"showHeader": True, "sortBy": [{"displayName": "Line"}]},
+    }
+
+
 ROWS = {
     "Is any job left behind?": [
         stat(
             "Failed logouts",
             "Logouts in this time range whose methods failed. The job is probably still there.",
-            in_range("failed"),
+            in_range("logouts_total", 'outcome="failed"'),
             "red",
         ),
         stat(
             "Unconfirmed logouts",
             "Logouts in this time range that ended without evidence either way.",
-            in_range("unconfirmed"),
+            in_range("logouts_total", 'outcome="unconfirmed"'),
             "orange",
         ),
         stat(
             "Quarantined lines",
-            "Exclusive lines that refuse callers until an operator releases them.",
+            "Exclusive lines that refuse callers, since the next one might inherit a session.",
             f"sum({of_hosts('line_quarantined')})",
             "red",
         ),
@@ -107,36 +154,43 @@ ROWS = {
             "Sessions open now, those that are logging out included.",
             f"sum({of_hosts('sessions_active')})",
         ),
+        stat(
+            "Forced logouts",
+            "Logouts in this time range by an idle limit, a time limit or an operator.",
+            in_range("logouts_total", 'reason=~"idle|max_duration|admin"'),
+        ),
+        stat(
+            "Warnings given",
+            "Warnings of a coming logout in this time range.",
+            in_range("warnings_total"),
+        ),
     ],
+    "Lines": [quarantine_table()],
     "Logouts": [
-        graph(
+        bars(
             "By reason",
             "Why jobs were ended.",
-            "cpm",
-            {"{{reason}}": per_minute(of_hosts("logouts_total"), "reason")},
+            {"{{reason}}": counted(of_hosts("logouts_total"), "reason")},
         ),
-        graph(
+        bars(
             "By outcome",
             "Whether there was evidence that the job ended.",
-            "cpm",
-            {"{{outcome}}": per_minute(of_hosts("logouts_total"), "outcome")},
+            {"{{outcome}}": counted(of_hosts("logouts_total"), "outcome")},
         ),
-        graph(
+        bars(
             "Not confirmed, by host",
             "Where to look for a job that was left behind.",
-            "cpm",
-            {"{{host}}": per_minute(of_hosts("logouts_total", 'outcome!="confirmed"'), "host")},
+            {"{{host}}": counted(of_hosts("logouts_total", 'outcome!="confirmed"'), "host")},
         ),
     ],
     "Warnings and methods": [
-        graph(
+        bars(
             "Warnings",
             "Warnings given, those that activity lifted, and the answers, which clients send unattended.",
-            "cpm",
             {
-                "warned: {{reason}}": per_minute(of_hosts("warnings_total"), "reason"),
-                "lifted": per_minute(of_hosts("warnings_lifted_total")),
-                "answered: {{reply}}": per_minute(of_hosts("warning_replies_total"), "reply"),
+                "warned: {{reason}}": counted(of_hosts("warnings_total"), "reason"),
+                "lifted": counted(of_hosts("warnings_lifted_total")),
+                "answered: {{reply}}": counted(of_hosts("warning_replies_total"), "reply"),
             },
         ),
         graph(
@@ -145,11 +199,10 @@ ROWS = {
             "s",
             {"median": logout_time(0.5), "95th percentile": logout_time(0.95)},
         ),
-        graph(
+        bars(
             "Methods",
             "Each method that ran. One that often fails before another confirms only costs time.",
-            "cpm",
-            {"{{method}} {{outcome}}": per_minute(of_hosts("logout_attempts_total"), "method, outcome")},
+            {"{{method}} {{outcome}}": counted(of_hosts("logout_attempts_total"), "method, outcome")},
         ),
     ],
     "Traffic": [
@@ -168,22 +221,20 @@ ROWS = {
             "Bps",
             {"{{direction}}": f"sum by (direction) (rate({of_hosts('bytes_total')}[$__rate_interval]))"},
         ),
-        graph(
+        bars(
             "Refusals",
             "Callers that were not let in, and logout requests that were refused.",
-            "cpm",
             {
-                "{{reason}}": per_minute(of_hosts("connections_refused_total"), "reason"),
-                "logout requests": per_minute(of_hosts("logout_refusals_total")),
+                "{{reason}}": counted(of_hosts("connections_refused_total"), "reason"),
+                "logout requests": counted(of_hosts("logout_refusals_total")),
             },
         ),
-        graph(
+        bars(
             "Host errors",
             "Callers whose host could not be reached, and malformed Telnet from either side.",
-            "cpm",
             {
-                "{{host}} unreachable": per_minute(of_hosts("connect_errors_total"), "host"),
-                "odd Telnet": per_minute(of_hosts("protocol_anomalies_total")),
+                "{{host}} unreachable": counted(of_hosts("connect_errors_total"), "host"),
+                "odd Telnet": counted(of_hosts("protocol_anomalies_total")),
             },
         ),
     ],
@@ -206,13 +257,12 @@ ROWS = {
             "percentunit",
             {"{{instance}}": f"{of_gateways('process_open_fds')} / {of_gateways('process_max_fds')}"},
         ),
-        graph(
+        bars(
             "Errors",
-            "Faults in the gateway's own code, and failed writes. All should be zero.",
-            "cpm",
+            "Faults in the gateway's own code, failed writes, and removals of its files. All should be zero.",
             {
-                kind: per_minute(of_gateways(f"telnet_gateway_{kind}_errors_total"))
-                for kind in ("internal", "audit", "journal")
+                kind: counted(of_gateways(f"telnet_gateway_{kind}_errors_total"))
+                for kind in ("internal", "audit", "journal", "admin_socket")
             },
         ),
     ],
@@ -229,7 +279,7 @@ def panels() -> Iterator[Json]:
             "panels": [],
             "gridPos": {"x": 0, "y": y, "w": 24, "h": 1},
         }
-        width, height = 24 // len(row), 4 if row[0]["type"] == "stat" else 8
+        width, height = 24 // len(row), HEIGHTS[row[0]["type"]]
         for index, panel in enumerate(row):
             yield panel | {
                 "datasource": SOURCE,

@@ -1,4 +1,4 @@
-# Each alert has a runbook entry, under its name, in docs/metrics.md.
+# Each alert's description is its first step. The rest is under its name in docs/metrics.md.
 groups:
   - name: telnet-gateway
     rules:
@@ -8,25 +8,55 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A gateway does not answer scrapes.
+          description: >-
+            Run `journalctl -u telnet-gateway` on its machine. A gateway that cannot start says why in its last line.
           runbook: docs/metrics.md#telnetgatewaydown
 
       - alert: TelnetGatewayLogoutFailed
-        # The second half sees a failure that came before the first scrape, as one in a recovery can.
+        # The part after `or` sees a failure that came before the first scrape, as one in a recovery can.
+        # A line's failure is left to TelnetGatewayLineQuarantined, also once that line is free again.
         expr: |
-          sum by (job, instance, host) (increase(telnet_gateway_logouts_total{outcome="failed"}[15m])) > 0
-          or
-          sum by (job, instance, host) (telnet_gateway_logouts_total{outcome="failed"}) > 0
-            and on (job, instance) time() - process_start_time_seconds < 900
+          (
+            sum by (job, instance, host) (increase(telnet_gateway_logouts_total{outcome="failed"}[15m])) > 0
+            or
+            sum by (job, instance, host) (telnet_gateway_logouts_total{outcome="failed"}) > 0
+              and on (job, instance) time() - process_start_time_seconds < 900
+          )
+          unless on (job, instance, host) max_over_time(telnet_gateway_line_quarantined[16m]) == 1
         labels: {severity: critical}
         annotations:
           summary: A logout failed on {{ $labels.host }}, so a job is probably left behind.
+          description: >-
+            Run `telnet-gateway history --host {{ $labels.host }} --outcome failed --since 1h`
+            to see whose job it is.
           runbook: docs/metrics.md#telnetgatewaylogoutfailed
+
+      - alert: TelnetGatewayLogoutUnconfirmed
+        expr: |
+          (
+            sum by (job, instance, host) (increase(telnet_gateway_logouts_total{outcome="unconfirmed"}[15m])) > 0
+            or
+            sum by (job, instance, host) (telnet_gateway_logouts_total{outcome="unconfirmed"}) > 0
+              and on (job, instance) time() - process_start_time_seconds < 900
+          )
+          unless on (job, instance, host) max_over_time(telnet_gateway_line_quarantined[16m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: A logout on {{ $labels.host }} ended without evidence, so a job may be left behind.
+          description: >-
+            Run `telnet-gateway history --host {{ $labels.host }} --outcome unconfirmed --since 1h`
+            to see whose job it is.
+          runbook: docs/metrics.md#telnetgatewaylogoutunconfirmed
 
       - alert: TelnetGatewayLineQuarantined
         expr: telnet_gateway_line_quarantined == 1
         labels: {severity: warning}
         annotations:
-          summary: The line {{ $labels.host }} refuses callers until it is released.
+          summary: The line {{ or $labels.line $labels.host }} is quarantined, and refuses callers.
+          description: >-
+            Run `telnet-gateway lines --host {{ or $labels.line $labels.host }}` to see why.
+            Then `telnet-gateway logout --host {{ or $labels.line $labels.host }} --trace` runs the logout afresh,
+            and frees the line if that is confirmed.
           runbook: docs/metrics.md#telnetgatewaylinequarantined
 
       - alert: TelnetGatewayHostUnreachable
@@ -37,6 +67,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Callers cannot reach {{ $labels.host }}.
+          description: >-
+            Run `journalctl -u telnet-gateway --grep 'cannot reach the host'` to see the cause.
           runbook: docs/metrics.md#telnetgatewayhostunreachable
 
       - alert: TelnetGatewayNearSessionLimit
@@ -45,6 +77,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A gateway has over 80% of the sessions that it may have.
+          description: >-
+            Run `telnet-gateway sessions`, and look for one client with many.
           runbook: docs/metrics.md#telnetgatewaynearsessionlimit
 
       - alert: TelnetGatewayReloadFailed
@@ -53,6 +87,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A gateway rejected its config file, and runs on the one before.
+          description: >-
+            Run `telnet-gateway reload`, which prints the faults.
           runbook: docs/metrics.md#telnetgatewayreloadfailed
 
       - alert: TelnetGatewayAuditErrors
@@ -60,18 +96,33 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A gateway cannot write its audit log.
+          description: >-
+            Run `df` on the audit log's directory and make room, or restart the reader of its pipe.
           runbook: docs/metrics.md#telnetgatewayauditerrors
 
       - alert: TelnetGatewayJournalErrors
         expr: increase(telnet_gateway_journal_errors_total[10m]) > 0
         labels: {severity: critical}
         annotations:
-          summary: A gateway cannot write its journal.
+          summary: A gateway's journal is slow, was removed, or cannot be written.
+          description: >-
+            Run `journalctl -u telnet-gateway --grep journal` to see the cause, and `df` on its state_dir.
           runbook: docs/metrics.md#telnetgatewayjournalerrors
+
+      - alert: TelnetGatewayAdminSocketRemoved
+        expr: increase(telnet_gateway_admin_socket_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Something removed a gateway's admin socket.
+          description: >-
+            Run `telnet-gateway sessions` to see that it is back, then find what cleans out state_dir.
+          runbook: docs/metrics.md#telnetgatewayadminsocketremoved
 
       - alert: TelnetGatewayCertificateExpiring
         expr: (telnet_gateway_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
         labels: {severity: warning}
         annotations:
           summary: The certificate for {{ $labels.host }} expires within 14 days.
+          description: >-
+            Replace the files of `tls.cert` and `tls.key`, then run `telnet-gateway reload`.
           runbook: docs/metrics.md#telnetgatewaycertificateexpiring

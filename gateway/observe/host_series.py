@@ -143,12 +143,14 @@ class HostText:
         self._state: tuple[Ports, set[str]] | None = None
         self._of_ports: list[bytes] = []
 
-    def parts(self, ports: Ports, quarantined: set[str]) -> list[bytes]:
-        """The text for each family, in their order."""
+    def read_counts(self) -> None:
         if self._version != self._counts.version:
             self._version = self._counts.version
             name = escape(self._name).encode()
             self._counted = [each.text(name, self._counts) for each in _COUNTED]
+
+    def parts(self, ports: Ports, quarantined: set[str]) -> list[bytes]:
+        """The text for each family, in their order, with the counts as they were last read."""
         if self._state != (ports, quarantined):
             self._of_ports = self._write_ports(ports, quarantined)
         self._state = (ports, quarantined)

@@ -94,8 +94,9 @@ class Metrics:
         ]
 
     async def _of_hosts(self, pace: Pace) -> list[Section]:
-        """A host that was removed stays for as long as a job may be left on it."""
         await self._group_ports(pace)
+        await self._read_counts(pace)
+        # Read last, so that no failed logout shows without the quarantine that it caused: it would alert too.
         quarantined = defaultdict(set)
         for line in list(self._quarantined_lines()):
             if host := self._grouped.get(line):
@@ -103,16 +104,21 @@ class Metrics:
             await pace.give_way_if_due()
 
         gathered = HostSections()
-        for name in [*self._ports, *sorted(self._counts.keys() - self._ports.keys())]:
-            counts, ports = self._counts[name], self._ports.get(name)
-            if ports or counts.may_have_jobs:
-                if name not in self._texts:
-                    self._texts[name] = HostText(name, counts)
-                gathered.add(self._texts[name].parts(ports or Ports(), quarantined[name]))
-            else:
-                self._texts.pop(name, None)
+        for name, text in self._texts.items():
+            gathered.add(text.parts(self._ports.get(name) or Ports(), quarantined[name]))
             await pace.give_way_if_due()
         return gathered.sections()
+
+    async def _read_counts(self, pace: Pace) -> None:
+        """A host that was removed stays for as long as a job may be left on it."""
+        texts = {}
+        for name in [*self._ports, *sorted(self._counts.keys() - self._ports.keys())]:
+            counts = self._counts[name]
+            if name in self._ports or counts.may_have_jobs:
+                text = texts[name] = self._texts.get(name) or HostText(name, counts)
+                text.read_counts()
+            await pace.give_way_if_due()
+        self._texts = texts
 
     async def _group_ports(self, pace: Pace) -> None:
         hosts = self._configured
