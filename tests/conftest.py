@@ -1,4 +1,5 @@
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -7,6 +8,7 @@ pytest.register_assert_rewrite("tests.support")
 
 from tests.support.gateways import GatewayProcess, GatewayThread  # noqa: E402
 from tests.support.peers import FakeHost  # noqa: E402
+from tests.support.rig import open_rig  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -40,3 +42,9 @@ def launch(stack, tmp_path, host):
         return stack.enter_context(GatewayProcess(directory, before, *args, **kwargs))
 
     return launch
+
+
+@pytest.fixture
+def rig_with(tmp_path, monkeypatch):
+    """For async tests: `async with rig_with(mock_clock, keys) as rig` runs a gateway inside the test."""
+    return partial(open_rig, tmp_path, monkeypatch)

@@ -55,14 +55,13 @@ def parse_request(line: bytes) -> Request:
 
 
 @contextmanager
-def socket_address(state_dir: Path) -> Iterator[str]:
+def socket_address(path: Path) -> Iterator[str]:
     """The socket's path, by way of a descriptor (on Linux) where it is too long for a socket address."""
-    path = state_dir / SOCKET_NAME
     if len(bytes(path)) <= _LONGEST_SOCKET_PATH:
         yield str(path)
         return
-    fd = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    fd = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{fd}/{SOCKET_NAME}"
+        yield f"/proc/self/fd/{fd}/{path.name}"
     finally:
         os.close(fd)

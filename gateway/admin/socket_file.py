@@ -3,10 +3,11 @@
 import os
 import socket
 from contextlib import suppress
-from pathlib import Path
 
 from gateway.admin.messages import SOCKET_NAME, socket_address
 from gateway.state_dir import StateDir, StateDirError
+
+_UNREADY_NAME = "admin.new"
 
 
 class SocketFile:
@@ -22,11 +23,14 @@ class SocketFile:
         self._state_dir.ensure()
         sock = socket.socket(socket.AF_UNIX)
         try:
-            with socket_address(self._state_dir.path) as address:
-                Path(address).unlink(missing_ok=True)
+            # It gets its name last, so that a command which finds the file can connect.
+            unready = self.path.with_name(_UNREADY_NAME)
+            unready.unlink(missing_ok=True)
+            with socket_address(unready) as address:
                 sock.bind(address)
-            os.chmod(self.path, 0o600)  # nobody can connect before `listen`
+            unready.chmod(0o600)  # nobody can connect before `listen`
             sock.listen()
+            unready.replace(self.path)
             self._made = self.path.stat()
         except OSError as error:
             sock.close()

@@ -66,6 +66,11 @@ def expand(common: Host, listen: Endpoint, connect: Endpoint, exceptions: dict[i
             exception or common,
             line=exception.line if exception else line_name(common.name, port),
             in_range=True,
+            counts_alone=exception is not None and _limits(exception) != _limits(common),
             listen=Address(listen.host, listen_port),
             connect=Address(connect.host, port),
         )
+
+
+def _limits(host: Host) -> tuple[int | None, int | None]:
+    return host.max_sessions, host.max_sessions_per_client

@@ -56,6 +56,7 @@ class Host:
     max_duration: float = inf
     max_sessions: int | None = None
     max_sessions_per_client: int | None = None
+    counts_alone: bool = False  # a port with limits of its own; the others of a range count together
     allow: Networks | None = None
     deny: Networks = ()
     exclusive: bool = False

@@ -57,6 +57,10 @@ def sessions_that_fit(listeners: int) -> int:
     return max(1, (soft - listeners - min(_RESERVED_DESCRIPTORS, soft // 2)) // 2)
 
 
+def _counted_as(host: Host) -> str:
+    return host.line if host.counts_alone else host.name
+
+
 @attrs.define
 class Place:
     """What one caller has claimed. Only `Places` changes it.
@@ -100,21 +104,21 @@ class Places:
             place.in_gateway = True
 
     def claim_client(self, place: Place, host: Host, client: Address) -> None:
-        key = (host.name, client.host)
+        key = (_counted_as(host), client.host)
         if host.max_sessions_per_client and self._by_client[key] >= host.max_sessions_per_client:
             raise Refused(Refusal.LIMIT, "max_sessions_per_client")
         self._by_client[key] += 1
         place.client = key
 
     def check_host(self, host: Host) -> None:
-        taken = self._by_host[host.name]
+        taken = self._by_host[_counted_as(host)]
         if host.max_sessions and taken >= host.max_sessions:
             raise Refused(Refusal.LIMIT, "the host's max_sessions")
 
     def claim_host(self, place: Place, host: Host) -> None:
         self.check_host(host)
-        self._by_host[host.name] += 1
-        place.host = host.name
+        self._by_host[_counted_as(host)] += 1
+        place.host = _counted_as(host)
 
     def begin_closing(self, place: Place) -> None:
         """The caller is done, but its connection lingers."""

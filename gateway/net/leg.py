@@ -32,6 +32,14 @@ class Pump(Protocol):
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None: ...
 
 
+class Reading(Enum):
+    """Whether a leg's owner wants input. `attach` leads to ON from any state."""
+
+    ON = auto()
+    PAUSED = auto()  # for back-pressure; a connection that has failed is still read to its end
+    SET_ASIDE = auto()  # it has no owner, and its input waits for the next
+
+
 class Writing(Enum):
     """What a leg does with the bytes that it is given.
 
@@ -89,7 +97,7 @@ class Leg:
         self.heard_at = 0.0
         self.ended = False  # nothing more will be read
         self.fault: Exception | None = None
-        self._paused = True
+        self._reading = Reading.SET_ASIDE
         self._unread = b""
         self._replaying = False  # a task delivers input that is waiting here, and not in the socket
         # Writing
@@ -104,16 +112,14 @@ class Leg:
     def attach(self, on_data: Callable[[bytes, float], None], on_change: Callable[[], None]) -> None:
         """Give the leg new callbacks, and start reading."""
         self._on_data, self._on_change = on_data, on_change
-        self._paused = False
+        self._reading = Reading.ON
         self._update()
 
     def set_aside(self) -> None:
         """Call no one until the next `attach`. Input waits for the next owner."""
-        self._on_data, self._on_change = self._keep, ignore
-        self.pause()
-
-    def _keep(self, data: bytes, now: float) -> None:
-        self.unread(data)
+        self._on_data = self._on_change = ignore
+        self._reading = Reading.SET_ASIDE
+        self._update()
 
     def take_fault(self) -> Exception | None:
         """Return what `on_data` raised, once. Reading goes on after the next `attach`."""
@@ -151,14 +157,17 @@ class Leg:
         self._update()
 
     def pause(self, paused: bool = True) -> None:
-        if paused != self._paused:
-            self._paused = paused
+        wanted = Reading.PAUSED if paused else Reading.ON
+        if self._reading not in (wanted, Reading.SET_ASIDE):
+            self._reading = wanted
             self._update()
 
     @property
     def _wants_input(self) -> bool:
-        # A failed connection is read to its end even when paused: a request may be the last thing in it.
-        return not self.ended and not self.fault and (not self._paused or self.failed)
+        if self.ended or self.fault:
+            return False
+        # A request may be the last thing in a connection that has failed.
+        return self._reading is Reading.ON or (self._reading is Reading.PAUSED and self.failed)
 
     @property
     def _has_input(self) -> bool:
@@ -295,7 +304,7 @@ class Leg:
             if sockets.silence(self.sock) < max(self._keepalive - slack, slack):
                 return True
             self.lose("it acknowledged nothing within keepalive")
-        elif self._paused and not self.ended:
+        elif self._reading is not Reading.ON and not self.ended:
             return True
         if self.writing is _DIRECT:
             self.writing = Writing.QUEUEING  # so that the next `send` calls the watchdog back

@@ -33,7 +33,7 @@ class Network:
             await self._watchdog.run()
 
     def leg(self, sock: socket.socket, tls: Tls | None, host: Host, *, proxied: bool = False) -> Leg:
-        """Wrap a connection. It starts paused. A balancer in between would lose an urgent byte."""
+        """It is not read before `attach`. A balancer in between would lose an urgent byte."""
         return Leg(
             sock, tls, self._pump, self._watchdog, keepalive=host.keepalive, carries_urgent=not proxied
         )

@@ -74,7 +74,9 @@ def test_message_release_and_reload_print_json(launch):
         result = gateway.admin(*arguments, "--json")
         return result.returncode, json.loads(result.stdout)
 
-    gateway.session()
+    client, server = gateway.session()
+    client.send(b"x")
+    server.expect(b"x")
     assert ask("message", "hi") == (0, {"told": 1, "sessions": 1})
     assert ask("logout", "--all")[0] == 1
     assert [ask("release", "vax") for _ in range(2)] == [(0, {"released": True}), (0, {"released": False})]

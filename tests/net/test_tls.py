@@ -10,6 +10,7 @@ import trustme
 from gateway.server import ReloadError
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, WILL
+from tests.support.tools import eventually
 
 TLS = 'tls = { cert = "gw.pem", key = "gw.pem" }\n'
 MUTUAL = 'tls = { cert = "gw.pem", key = "gw.pem", client_ca = "ca.pem" }\n'
@@ -179,3 +180,14 @@ def test_ciphers_reach_an_old_host_and_it_is_still_verified(serve, host, ciphers
 @cache
 def rsa_certificate(issuer):
     return issuer.issue_cert("127.0.0.1", key_type=trustme.KeyType.RSA)
+
+
+def test_a_client_certificates_subject_is_audited(serve, host):
+    gateway = serve(MUTUAL)
+    cert = CA.issue_cert(
+        "a.example", common_name="Doe, Al", organization_name="Ops", organization_unit_name="N"
+    )
+    as_client(gateway.call(), cert).close()
+    host.accept().close()
+    (close,) = eventually(lambda: gateway.audit("close"))
+    assert close["certificate"] == gateway.audit("connect")[0]["certificate"] == r"CN=Doe\, Al,OU=N,O=Ops"
