@@ -14,8 +14,13 @@ from gateway.protocol.transfers.detector import TransferDetector, may_open
 from gateway.protocol.words import WarningReason
 
 END_MESSAGE = "This session has a time limit: you will be logged out in {remaining}. Save your work."
-# Most reads are one of these: a key that can begin neither a report nor a transfer.
-_PLAIN_KEYS = {bytes([byte]) for byte in range(256) if not may_open(bytes([byte]))} - AUTOMATIC_BYTES
+# Most reads are one key that can begin neither a report nor a transfer: a character, Enter or an arrow.
+_PLAIN_KEYS = frozenset(
+    ({bytes([byte]) for byte in range(256) if not may_open(bytes([byte]))} - AUTOMATIC_BYTES)
+    | {b"\r\0", b"\r\n"}
+    | {start + bytes([arrow]) for start in (b"\x1b[", b"\x1bO") for arrow in b"ABCD"}
+)
+_LONGEST_KEY = 3
 
 
 class Watcher(Protocol):
@@ -49,7 +54,7 @@ class CharacterMode:
     # Bytes
 
     def client_data(self, data: bytes, now: float, out: list[Output]) -> None:
-        if len(data) == 1 and data in _PLAIN_KEYS and self._at_rest:
+        if len(data) <= _LONGEST_KEY and data in _PLAIN_KEYS and self._at_rest:
             self._watch.user_typed(data, now)
             self._logout.key_pressed(now, out)
         else:

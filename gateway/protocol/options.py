@@ -7,6 +7,9 @@ from gateway.protocol.telnet import BINARY, DO, END_OF_RECORD, LINEMODE, TERMINA
 
 # The options that decide how a session is framed.
 FRAMING_OPTIONS = (BINARY, END_OF_RECORD, TN3270E)
+_HOST_OFFERS_RECORDS = {
+    (option, verb == DO, verb) for option in (BINARY, END_OF_RECORD) for verb in (WILL, DO)
+}
 _SUBNEGOTIATIONS = tuple(bytes([telnet.IAC, telnet.SB, option]) for option in (TERMINAL_TYPE, TN3270E))
 _LONGEST_SUBNEGOTIATION = 64
 _TYPE_IS = bytes([TERMINAL_TYPE, 0])
@@ -75,6 +78,9 @@ class Options:
         if any(self._is_on(TN3270E, by_client=side) for side in sides):
             return Framing.TN3270E
         if all(self._is_on(option, by_client=side) for option in (BINARY, END_OF_RECORD) for side in sides):
+            return Framing.RECORDS
+        # A host may send its first screen before the answers have come. Such a terminal always agrees.
+        if self.terminal_type.startswith(b"IBM-") and self._said >= _HOST_OFFERS_RECORDS:
             return Framing.RECORDS
         return Framing.CHARACTERS
 

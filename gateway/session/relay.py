@@ -37,6 +37,9 @@ _SYNCH_LENGTH = 2
 # Input that is waiting at a deadline is read first. The clocks wait so long for that, and look so often.
 _CATCH_UP_TIME = 0.25
 _CATCH_UP_STEP = 0.005
+# The banner waits so long for the host's first bytes, to leave in one write with them. Text that comes alone
+# tells a script in s3270 that the host is ready for typing, before TN3270E has even been offered.
+_BANNER_WAIT = 0.25
 
 
 class Owner(Protocol):
@@ -81,9 +84,8 @@ class Relay:
         self._anomalies = AnomalyRun(settings.name)
         self._tick_not_before = -inf
         self._catch_up_by = inf
-        if settings.banner:
-            # No leg is read yet, so this comes before the host's first byte.
-            client.send(encode_line(settings.banner).removeprefix(b"\r\n"))
+        self._banner_due_at = trio.current_time() + _BANNER_WAIT if settings.banner else inf
+        self._owes_banner = bool(settings.banner)
 
     # Bytes. These run in the legs' callbacks.
 
@@ -96,12 +98,28 @@ class Relay:
                 self._act(each, source=self._client)
 
     def from_host(self, chunk: bytes, now: float) -> None:
+        if self._owes_banner:
+            self._greet(chunk, now)
+            return
         for each in self._conversation.from_host(chunk, now):
             if type(each) is bytes:
                 self._counts.to_client += len(each)
                 self._client.send(each)
             else:
                 self._act(each, source=self._host)
+
+    def _greet(self, first_chunk: bytes, now: float) -> None:
+        self._client.hold()
+        try:
+            self._show_banner()
+            self.from_host(first_chunk, now)
+        finally:
+            self._client.release()
+
+    def _show_banner(self) -> None:
+        if self._owes_banner:
+            self._owes_banner, self._banner_due_at = False, inf
+            self._client.send(encode_line(self._settings.banner).removeprefix(b"\r\n"))
 
     def apply_back_pressure(self) -> None:
         """Read neither peer faster than the other takes its bytes."""
@@ -113,10 +131,12 @@ class Relay:
     @property
     def deadline(self) -> float:
         """When to call `tick`."""
-        return max(self._conversation.deadline, self._tick_not_before)
+        return min(max(self._conversation.deadline, self._tick_not_before), self._banner_due_at)
 
     def tick(self) -> None:
         now = trio.current_time()
+        if now >= self._banner_due_at:
+            self._show_banner()
         if now < self._conversation.deadline:
             self._catch_up_by = inf
         elif now < self._catch_up_by and (self._client.input_waits or self._host.input_waits):
@@ -153,10 +173,12 @@ class Relay:
         return self._conversation.agreed_logout(trio.current_time())
 
     def peer_left(self, *, client: bool) -> None:
+        self._show_banner()
         self._carry_out(self._conversation.closed(by_client=client))
 
     def hand_over(self) -> HostSide:
         """Give up the host's side, for a logout."""
+        self._show_banner()
         out, host_side = self._conversation.take_over()
         self._carry_out(out)
         return host_side

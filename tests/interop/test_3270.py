@@ -39,6 +39,7 @@ def connect(stack, tmp_path, host, functions):
         mainframe = Mainframe(host.accept(), functions)
         mainframe.send(form)
         emulator.finish()
+        emulator.do("Wait(10,3270Mode)")
         emulator.do("Wait(10,InputField)")
         emulator.do(r'String("Ada\thunter2")')
         return emulator, mainframe
@@ -110,10 +111,13 @@ def nothing(emulator, mainframe):
     """The host's read, which follows each of these, comes first."""
 
 
-@pytest.mark.parametrize("event", [enter, clear, write, unbind, nothing])
-def test_the_host_gets_what_it_would_without_the_gateway(serve, connect, host, functions, event, tmp_path):
-    if event is unbind and BIND_IMAGE not in (functions or ()):
-        event = write
+@pytest.mark.parametrize(
+    ("functions", "event"),
+    [(name, event) for name in ("tn3270", "zos") for event in (enter, clear, write, nothing)]
+    + [("zos", unbind)],
+    indirect=["functions"],
+)
+def test_the_host_gets_what_it_would_without_the_gateway(serve, connect, host, event):
     gateway = serve(TEXT + "identify = true")
 
     def outcome(port):
@@ -153,10 +157,22 @@ def test_enter_takes_the_text_away_before_the_host_has_answered(serve, connect):
 
 
 def test_a_banner_leaves_no_trace(serve, connect, host):
+    form = h("f1c3") + FORM[2:]  # a Write, which erases nothing
     gateway = serve(TEXT + 'banner = "Authorised use only.\\nAll use is recorded."')
-    emulator, mainframe = connect(gateway.port)
-    direct, its_mainframe = connect(host.port)
+    emulator, mainframe = connect(gateway.port, form)
+    direct, its_mainframe = connect(host.port, form)
     assert emulator.state() == direct.state()
     gateway.jump(840)
     shows(emulator, WARNING)
     assert enter(emulator, mainframe) == enter(direct, its_mainframe)
+
+
+def test_a_banner_does_not_make_a_script_type_early(serve, host, tmp_path, monkeypatch):
+    monkeypatch.setattr("gateway.session.relay._BANNER_WAIT", 20)  # however busy this machine is
+    gateway = serve('banner = "Authorised use only."')
+    with s3270(tmp_path / "trace") as emulator:
+        emulator.start(f"Connect(127.0.0.1:{gateway.port}) Wait(10,InputField) Ascii()")
+        mainframe = Mainframe(host.accept(), FRAMINGS["zos"])
+        assert mainframe.peer.within(0.3) == b""
+        mainframe.send(FORM)
+        assert "ORDER ENTRY" in emulator.finish()

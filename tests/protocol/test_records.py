@@ -160,6 +160,14 @@ def test_the_alarm(screen, limit, functions):
     assert t.logout[1] == 900
 
 
+def test_a_host_that_does_not_wait_for_the_end_of_the_negotiation():
+    t = Transcript(timeout=900, screen="alarm")
+    t.client(h("fffa1800") + b"ibm-3278-2" + h("fff0"))
+    t.host(h("fffd19fffb19fffd00fffb00") + framed(FORM))
+    t.client(h("fffb19fffd19fffb00fffd00"))
+    assert t.at(840) == {"client": WILL + ALARM}
+
+
 @pytest.mark.parametrize("screen", ["alarm", "text"])
 def test_a_5250_gets_the_alarm_alone_once_its_keyboard_is_free(screen):
     t = negotiated(PLAIN, b"IBM-3477-FC", screen=screen)
@@ -183,6 +191,7 @@ def test_a_5250_gets_the_alarm_alone_once_its_keyboard_is_free(screen):
         (ZOS, "> 0001000000 f5c3; > 0900020001; < 0200000001 00", "> 0001000000 f140"),
         (ZOS, "> 0001000000 f5c3; < 0000000000 7d4040", "> 0003000000"),
         (ZOS, "> 0001000000 f5c3; > 0700000000 c1", "> 0001000000 f5c3"),
+        (ZOS, "< 0700000000 c1; > 0001000000 f540", "> 0001000000 f1c2"),
         (ZOS, "> 0001000000 f5c3; > 0500000000 61", "> 0001000000 f5c3"),
         (ZOS, "> 0001000000 f5c3; > 0400000000 01; > 0001000000 f5c3; > 0300000000 31", "> 0001000000 f5c3"),
     ],

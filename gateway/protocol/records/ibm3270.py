@@ -37,7 +37,7 @@ class Terminal3270:
         # Characters on this screen may have a colour or highlight of their own, which a read does not show.
         self.has_character_attributes = False
         self.has_double_bytes = False
-        self._functions = b""
+        self._needs_bind = self._resolves_contention = False
         self._bound = False
         self._written = False  # the screen holds the host's 3270 output, and no exchange has followed it
         self._unlocked = True
@@ -50,11 +50,12 @@ class Terminal3270:
 
     def agree(self, functions: bytes) -> None:
         """Take note of the TN3270E functions that both sides have agreed on."""
-        self._functions = functions
+        self._needs_bind = codes.BIND_IMAGE_FUNCTION in functions
+        self._resolves_contention = codes.CONTENTION_RESOLUTION_FUNCTION in functions
 
     @property
     def takes_a_warning(self) -> bool:
-        has_the_turn = self._may_send or codes.CONTENTION_RESOLUTION_FUNCTION not in self._functions
+        has_the_turn = self._may_send or not self._resolves_contention
         is_the_users = self._unlocked and has_the_turn and self._reads.are_answered
         return self.understood and self._written and is_the_users
 
@@ -75,7 +76,7 @@ class Terminal3270:
         if not self.header_size:
             return b""
         # With CONTENTION-RESOLUTION, a record that does not hand the turn back locks the keyboard.
-        request = codes.SEND_DATA if codes.CONTENTION_RESOLUTION_FUNCTION in self._functions else 0
+        request = codes.SEND_DATA if self._resolves_contention else 0
         return bytes([codes.DATA_3270, request, 0, 0, 0])
 
     # From the host
@@ -107,10 +108,10 @@ class Terminal3270:
             self.understood = False
         elif record.header[0] != codes.DATA_3270:
             self._host_control(record.header[0])
-        elif self._bound or codes.BIND_IMAGE_FUNCTION not in self._functions:
+        elif self._bound or not self._needs_bind:
             self._host_command(record, now)
             self._may_send = bool(record.header[1] & codes.SEND_DATA)
-            if record.header[1] & codes.KEYBOARD_RESTORE:
+            if self._resolves_contention and record.header[1] & codes.KEYBOARD_RESTORE:
                 self._unlocked = True
 
     def _host_control(self, data_type: int) -> None:
@@ -204,7 +205,7 @@ class Terminal3270:
         if header[0] in (codes.RESPONSE, codes.REQUEST):
             return Sender.TERMINAL
         if header[0] in (codes.NVT_DATA, codes.SSCP_LU_DATA):
-            self._written = False
+            self._written = self._unlocked = False  # the terminal remembers this Enter, too
         else:
             self.understood = False
         return Sender.USER
