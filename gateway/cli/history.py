@@ -97,14 +97,14 @@ def _print_json(records: Iterator[Record]) -> None:
 def _object(record: Record) -> dict[str, object]:
     found: dict[str, object] = {
         "session": record.session,
-        "host": record.host,
-        "client": record.client,
-        "user": record.user,
-        "started": record.started,
-        "ended": record.ended,
-        "ending": record.ending,
-        "reason": record.reason,
-        "outcome": record.outcome,
+        "host": record.host or None,
+        "client": record.client or None,
+        "user": record.user or None,
+        "started": record.started or None,
+        "ended": record.ended or None,
+        "ending": record.ending or None,
+        "reason": record.reason or None,
+        "outcome": record.outcome or None,
     }
     if record.line:
         found["line"] = record.line
@@ -114,8 +114,8 @@ def _object(record: Record) -> dict[str, object]:
         found["operator"] = record.operator
     if record.note:
         found["note"] = record.note
-    if record.reason == "idle" and record.idle_limit_seconds:
-        found["idle_limit_seconds"] = record.idle_limit_seconds
+    if limit := record.limit_reached():
+        found["idle_limit_seconds"] = int(limit) if limit.is_integer() else limit
     return found
 
 
@@ -148,8 +148,8 @@ def _cells(record: Record) -> Sequence[str]:
 
 def _detail(record: Record) -> str:
     parts = []
-    if record.reason == "idle" and record.idle_limit_seconds:
-        parts.append(_spell_limit(record.idle_limit_seconds))
+    if limit := record.limit_reached():
+        parts.append(_spell_limit(limit))
     if record.operator:
         parts.append(f"by {record.operator}")
     if record.note:

@@ -10,8 +10,8 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 
-from gateway.history.entries import Entry
 from gateway.history.files import HistoryError
+from gateway.history.parsing import Entry
 from gateway.history.record import SESSION_EVENTS, Record
 from gateway.history.runs import Runs
 from gateway.history.stores import Spool, Strays
@@ -48,7 +48,7 @@ class _Ledger:
         self._runs.read(entries)
         older, newer = self._older, self._newer
         for entry in entries:
-            if (session := entry.get("session")) and entry["event"] in SESSION_EVENTS:
+            if (session := entry.session) and entry.event in SESSION_EVENTS:
                 record = newer.get(session) or older.get(session) or self._begin_record(entry)
                 record.add(entry)
         if len(newer) >= BATCH:
@@ -63,10 +63,10 @@ class _Ledger:
         return heapq.merge(self._unclaimed(), self._spooled(), key=Record.place_in_time)
 
     def _begin_record(self, entry: Entry) -> Record:
-        if entry["event"] == "connect" and entry["time"] >= self._latest_start:
-            self._latest_start = entry["time"]
-            record = self._newer[entry["session"]] = Record.about(entry)
-        elif waiting := self._strays.waiting(entry["session"]):
+        if entry.event == "connect" and entry.time >= self._latest_start:
+            self._latest_start = entry.time
+            record = self._newer[entry.session] = Record.about(entry)
+        elif waiting := self._strays.waiting(entry.session):
             record = waiting
         else:
             record = Record.about(entry)

@@ -3,7 +3,7 @@
 import attrs
 
 from gateway.history import times
-from gateway.history.entries import Entry
+from gateway.history.parsing import Entry
 from gateway.protocol.words import Reason
 
 SESSION_EVENTS = frozenset({"connect", "login", "warning", "logout", "close"})
@@ -15,46 +15,43 @@ _MOST_EARLIER_USERS = 1000
 
 @attrs.define
 class Record:
-    """One session, or as much of it as some entries show. None is for what they do not say."""
+    """One session, or as much of it as some entries show. What they do not say is empty."""
 
     session: str
     first_seen: str
-    host: str | None
-    line: str | None
-    client: str | None
-    user: str | None = None
+    host: str
+    line: str
+    client: str
+    user: str = ""
     earlier_users: tuple[str, ...] = ()  # those who logged in on the connection before `user`
-    started: str | None = None
-    ended: str | None = None
-    ending: str | None = None
-    reason: str | None = None
-    outcome: str | None = None
-    operator: str | None = None
-    note: str | None = None
-    idle_limit_seconds: float | None = None
+    started: str = ""
+    ended: str = ""
+    ending: str = ""
+    reason: str = ""
+    outcome: str = ""
+    operator: str = ""
+    note: str = ""
+    idle_limit: object = None  # as the log has it
 
     @classmethod
     def about(cls, entry: Entry) -> "Record":
-        return cls(entry["session"], entry["time"], entry.get("host"), entry.get("line"), entry.get("client"))
+        return cls(entry.session, entry.time, entry.host, entry.line, entry.client)
 
     def add(self, entry: Entry) -> None:
-        event, user = entry["event"], entry.get("user")
+        event, user = entry.event, entry.user
         if user and user != self.user:
             self._log_in(user)
         if event == "connect":
-            self.started = entry["time"]
-            if "idle_limit_seconds" in entry:
-                self.idle_limit_seconds = _seconds(entry["idle_limit_seconds"])
+            self.started = entry.time
+            self.idle_limit = entry.idle_limit_seconds
         elif event == "close":
-            self.ended, self.ending = entry["time"], entry.get("reason") or "unknown"
-            if not self.started and (seconds := _seconds(entry.get("seconds"))) is not None:
-                self.started = times.before(
-                    entry["time"], seconds
-                )  # its `connect` may have been rotated away
+            self.ended, self.ending = entry.time, entry.reason or "unknown"
+            if not self.started and (seconds := _seconds(entry.seconds)) is not None:
+                self.started = times.before(entry.time, seconds)  # its `connect` may have been rotated away
         elif event == "logout":
-            self.reason, self.outcome = entry.get("reason"), entry.get("outcome")
-            self.operator = entry.get("operator") or self.operator
-            self.note = entry.get("note") or self.note
+            self.reason, self.outcome = entry.reason, entry.outcome
+            self.operator = entry.operator or self.operator
+            self.note = entry.note or self.note
 
     def absorb(self, later: "Record") -> None:
         """Take in what later entries said of the same session."""
@@ -62,7 +59,7 @@ class Record:
             if user and user != self.user:
                 self._log_in(user)
         self.started = self.started or later.started
-        self.idle_limit_seconds = self.idle_limit_seconds or later.idle_limit_seconds
+        self.idle_limit = self.idle_limit or later.idle_limit
         if later.ending:
             self.ended, self.ending = later.ended, later.ending
         if later.outcome:
@@ -77,6 +74,10 @@ class Record:
             self.ended, self.ending = self.first_seen, "unknown"
         elif end_of_its_run:
             self.ended, self.ending = end_of_its_run, "crash"
+
+    def limit_reached(self) -> float | None:
+        """The idle limit in seconds, if that is why the session was logged out."""
+        return _seconds(self.idle_limit) if self.reason == "idle" else None
 
     def place_in_time(self) -> str:
         return self.started or self.first_seen
@@ -100,15 +101,17 @@ class Query:
 
     def picks(self, record: Record) -> bool:
         return (
-            (self.host is None or self.host in (record.host, record.line))
-            and (self.user is None or self.user == record.user or self.user in record.earlier_users)
-            and (self.since is None or record.ended is None or record.ended >= self.since)
-            and (self.until is None or record.started is None or record.started <= self.until)
+            (self.host is None or self.host in (record.host, record.line or None))
+            and (self.user is None or self.user in (record.user or None, *record.earlier_users))
+            and (self.since is None or not record.ended or record.ended >= self.since)
+            and (self.until is None or not record.started or record.started <= self.until)
             and (self.outcome is None or self.outcome == record.outcome)
         )
 
 
 def _seconds(value: object) -> float | None:
-    if isinstance(value, (int, float)) and not isinstance(value, bool) and 0 <= value < _LONGEST:
-        return value
-    return None
+    try:
+        seconds = float(str(value))
+    except ValueError:
+        return None
+    return seconds if 0 <= seconds < _LONGEST else None

@@ -4,7 +4,7 @@ A session's id is its run's, a hyphen, and a number. A run is over at the next `
 Logs without `start` events show a restart only by an id of another run, or by a logout of recovery.
 """
 
-from gateway.history.entries import Entry
+from gateway.history.parsing import Entry
 from gateway.history.record import LATE_REASONS, SESSION_EVENTS
 from gateway.protocol.words import Reason
 
@@ -22,14 +22,14 @@ class Runs:
 
     def read(self, entries: list[Entry]) -> None:
         for entry in entries:
-            event, session = entry["event"], entry.get("session")
+            event, session = entry.event, entry.session
             if event == "start":
-                self._started(entry["time"])
-            elif session and event == "logout" and entry.get("reason") in LATE_REASONS:
-                if entry["reason"] == Reason.RECOVERY and not entry.get("line"):  # a line's may be a retry
-                    self._was_recovered(session, entry["time"])
+                self._started(entry.time)
+            elif session and event == "logout" and entry.reason in LATE_REASONS:
+                if entry.reason == Reason.RECOVERY and not entry.line:  # a line's may be a retry
+                    self._was_recovered(session, entry.time)
             elif session and not session.startswith(self._live_prefixes) and event in SESSION_EVENTS:
-                self._was_live(session, entry["time"])
+                self._was_live(session, entry.time)
 
     def end_of(self, session: str) -> str | None:
         """The time by which that session's run was over, or None if it may still be running."""

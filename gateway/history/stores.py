@@ -83,7 +83,7 @@ class Strays:
                ON CONFLICT (session) DO UPDATE
                SET started = coalesce(started, excluded.started), record = absorb(record, excluded.record)""",
             (
-                (_key(each.session), each.started, each.first_seen, _pack(each))
+                (_key(each.session), each.started or None, each.first_seen, _pack(each))
                 for each in self._waiting.values()
             ),
         )

@@ -62,11 +62,11 @@ def in_usual_form(time: str) -> str:
         raise ValueError(time) from error
 
 
-def before(time: str, seconds: float) -> str | None:
+def before(time: str, seconds: float) -> str:
     try:
         return spell(datetime.fromisoformat(time) - timedelta(seconds=seconds))
     except (ValueError, OverflowError):
-        return None
+        return ""
 
 
 def local(time: str) -> str:
