@@ -1,6 +1,8 @@
 """Reads profiles: the built-in ones, and a config's own, which may extend any other."""
 
+import re
 import tomllib
+import warnings
 from functools import cache
 from importlib.resources import files
 
@@ -20,14 +22,34 @@ def _answer(value: object) -> Answer:
     return Answer(values.pattern(table["expect"]), values.keys(table["send"]))
 
 
+def _optional_pattern(value: object) -> re.Pattern[str] | None:
+    return None if value == "" else values.pattern(value)
+
+
+def _hands_off(value: object) -> re.Pattern[str] | None:
+    """Unlike the other patterns, this one may match anywhere."""
+    if not _optional_pattern(value):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        return re.compile(values.exact(value), re.MULTILINE)
+
+
+_answers = values.list_of(_answer, """[{ expect = 'Quit\\? $', send = "y<enter>" }]""")
+
 SCHEMA: Schema = {
     "extends": values.text,
     "description": values.text,
     "interrupt": values.list_of(values.keys, '["<ctrl-c>", "<ctrl-z>"]', least=1),
     "prompt": values.pattern,
     "send": values.keys,
-    "answers": values.list_of(_answer, """[{ expect = 'Quit\\? $', send = "y<enter>" }]"""),
+    "answers": _answers,
+    "escapes": _answers,
     "confirm": values.pattern,
+    "login": _optional_pattern,
+    "password": _optional_pattern,
+    "hands_off": _hands_off,
+    "learn_prompt": values.flag,
+    "end_jobs": values.flag,
     "hangup_confirms": values.flag,
     "enter": values.enter,
     "settle": values.duration,
@@ -73,7 +95,7 @@ def _flattened(name: str, own: dict[str, Table], built_in: dict[str, Table], fau
             return None
         path = key_path("profiles", chain[-1]) + ".extends"
         if parent in built_in and (parent not in own or parent == chain[-1]):
-            table = built_in[parent] | table
+            table = _laid_over(built_in[parent], table)
         elif parent not in own:
             faults.add(
                 path, f"there is no profile {values.show(parent)}; {values.nearest(parent, built_in | own)}"
@@ -85,6 +107,11 @@ def _flattened(name: str, own: dict[str, Table], built_in: dict[str, Table], fau
             )
             return None
         else:
-            table = own[parent] | table
+            table = _laid_over(own[parent], table)
         chain.append(parent)
     return table
+
+
+def _laid_over(parent: Table, child: Table) -> Table:
+    """A profile with its own `send` has just that typed, unless it asks for `end_jobs` itself."""
+    return parent | ({"end_jobs": False} if "send" in child else {}) | child

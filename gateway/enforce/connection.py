@@ -34,21 +34,30 @@ class HostConnection:
     """The session's own leg at first, and after a redial one of the gateway's. It lasts for one logout."""
 
     def __init__(
-        self, dial: Callable[[], Awaitable[Leg]], clues: Clues, on_clues: Callable[[Clues], None]
+        self,
+        dial: Callable[[], Awaitable[Leg]],
+        clues: Clues,
+        on_clues: Callable[[Clues], None],
+        *,
+        raw: bool = False,
     ) -> None:
         self.clues = clues
         self.has_typed = False  # a key was sent, on any leg
         self._on_clues = on_clues
         self.leg: Leg | None = None
-        self.takeover = Takeover()
+        self.takeover = Takeover.of_redial()
         self.trace: Trace | None = None
         self._dial = dial
+        self._raw = raw
+        self._ended_at: float | None = None
         self._alarm = Alarm()
         self._traced = 0
 
     def adopt(self, leg: Leg, takeover: Takeover) -> None:
-        self.leg, self.takeover, self._traced = leg, takeover, takeover.last_input.position
-        leg.attach(self._receive, self._alarm.ring)
+        self.leg, self._traced = leg, takeover.last_input.position
+        self.takeover = attrs.evolve(takeover, raw=self._raw)
+        self._ended_at = trio.current_time() if leg.ended else None
+        leg.attach(self._receive, self._changed)
         if takeover.opening:
             leg.send(takeover.opening)
 
@@ -61,7 +70,7 @@ class HostConnection:
     async def redial(self) -> None:
         """Replace the connection with one of the gateway's own, or raise OSError."""
         self.close()
-        self.adopt(await self._dial(), Takeover(answers_offers=True))
+        self.adopt(await self._dial(), Takeover.of_redial())
 
     async def hang_up(self) -> None:
         """Close in order, and give a console server a moment to free the line for the next caller."""
@@ -79,6 +88,11 @@ class HostConnection:
         return self.leg is None or self.leg.ended or self.leg.writing in (Writing.CLOSING, Writing.SHUT)
 
     @property
+    def ended_at(self) -> float:
+        """When the connection that is `gone` went."""
+        return trio.current_time() if self._ended_at is None else self._ended_at
+
+    @property
     def closed_by_host(self) -> bool:
         """A host that exits with input unread resets the connection, so that counts too."""
         return self.leg is not None and self.leg.ended and (not self.leg.lost or self.leg.was_reset)
@@ -89,9 +103,14 @@ class HostConnection:
             leg.drop_queue()
             self.takeover.last_input = attrs.evolve(self.takeover.last_input, at=trio.current_time())
 
-    def send(self, data: bytes) -> None:
-        if self.leg and data:
+    def send(self, keys: bytes) -> None:
+        if self.leg and keys:
             self.has_typed = True
+            self.send_command(keys)
+
+    def send_command(self, data: bytes) -> None:
+        """Send what is no key."""
+        if self.leg:
             self.trace_output()
             if self.trace:
                 self.trace.add("gateway", data.decode(errors="backslashreplace"))
@@ -110,6 +129,11 @@ class HostConnection:
             self.leg.read(now)  # a gateway that is running late must not take its own delay for silence
         if self.leg and (fault := self.leg.take_fault()):
             raise fault
+
+    def _changed(self) -> None:
+        if self._ended_at is None and self.leg and self.leg.ended:
+            self._ended_at = trio.current_time()
+        self._alarm.ring()
 
     def _receive(self, chunk: bytes, now: float) -> None:
         assert self.leg

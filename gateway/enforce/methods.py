@@ -2,9 +2,12 @@
 
 from math import inf
 
+import attrs
 import trio
 
 from gateway.config.settings import Host
+from gateway.dialogue.evidence import TRUST_HINT, Evidence, Verdict
+from gateway.dialogue.profile import Profile
 from gateway.dialogue.script import Dialogue
 from gateway.enforce.connection import HostConnection
 from gateway.enforce.job import Result
@@ -14,15 +17,16 @@ from gateway.protocol.words import Outcome, spell_duration
 
 # A console server may refuse a new caller until it has noticed that the last one left.
 _REDIAL_PAUSE = 0.5
+_REDIAL_PAUSE_IN_A_RESTART = 2.0
 _MOST_HANGUPS = 6
 
 
 async def run_native(host: Host, connection: HostConnection) -> Result | None:
-    if connection.gone:
+    if connection.gone or host.protocol == "raw":
         return None
     takeover = connection.takeover
     takeover.logout_answer = None
-    connection.send(telnet.DO_LOGOUT)
+    connection.send_command(telnet.DO_LOGOUT)
     with trio.move_on_after(host.logout.timeout):
         while takeover.logout_answer is None and not connection.gone:
             await connection.wait(inf)
@@ -37,51 +41,96 @@ async def run_native(host: Host, connection: HostConnection) -> Result | None:
 
 async def run_script(host: Host, connection: HostConnection) -> Result | None:
     profile = host.logout.profile
-    if not profile or connection.takeover.options.record_mode or (connection.gone and not host.exclusive):
+    if not profile or connection.takeover.options.record_mode:
         return None
-    result = Result(Outcome.FAILED, "cannot reconnect to the line in time")
-    hangups = 0
-    with trio.move_on_after(host.logout.timeout):
-        while True:
-            if connection.gone:
-                try:
-                    await connection.redial()
-                except OSError as error:
-                    if not hangups:
-                        result = Result(
-                            Outcome.FAILED, f"cannot reconnect to the line: {sockets.explain(error)}"
-                        )
-                    await trio.sleep(_REDIAL_PAUSE)
-                    continue
-            dialogue = Dialogue(profile, connection.takeover, trio.current_time())
+    return await _Script(host, profile, connection).run()
+
+
+class _Script:
+    """One run of the script method: a dialogue on each connection that it takes, under one time limit."""
+
+    def __init__(self, host: Host, profile: Profile, connection: HostConnection) -> None:
+        self._host = host
+        self._profile = profile
+        self._connection = connection
+        clues = connection.clues
+        if connection.takeover.has_seen_restart:
+            # The dialogue reads that screen itself, on which a command prompt may yet follow.
+            clues = attrs.evolve(clues, hands_off=False)
+        self._evidence = Evidence(clues, host.exclusive and not host.logout.trust_connection)
+        self._limit = trio.CancelScope()
+        self._is_listening = False
+        self._hangups: list[Verdict] = []  # of the connections that ended while a dialogue was on them
+        self._dial_error = " in time"
+
+    async def run(self) -> Result | None:
+        connection = self._connection
+        if connection.gone and connection.leg:
+            verdict = self._new_dialogue().hang_up(connection.ended_at, orderly=connection.closed_by_host)
+            if verdict.final:
+                return Result(verdict.outcome, verdict.detail)
+        if connection.gone and not self._host.exclusive:
+            return None
+
+        dialogue = None
+        self._limit.deadline = trio.current_time() + self._host.logout.timeout
+        with self._limit:
+            while len(self._hangups) < _MOST_HANGUPS:
+                await self._reconnect()
+                dialogue = self._new_dialogue()
+                verdict, dialogue = await self._converse(dialogue), None
+                if verdict.final:
+                    return self._result(verdict)
+                self._hangups.append(verdict)
+                if not self._host.exclusive or (
+                    self._evidence.has_sent and self._host.logout.trust_connection
+                ):
+                    break
+                await trio.sleep(_REDIAL_PAUSE)
+        if dialogue:
+            return self._result(dialogue.time_out())
+        if self._hangups:
+            return self._result(self._hangups[-1])
+        outcome = Outcome.UNCONFIRMED if self._is_listening else Outcome.FAILED
+        return Result(outcome, f"cannot reconnect to the line{self._dial_error}", retry=True)
+
+    def _new_dialogue(self) -> Dialogue:
+        return Dialogue(self._profile, self._connection.takeover, self._evidence, trio.current_time())
+
+    async def _reconnect(self) -> None:
+        self._note_hands_off()
+        while self._connection.gone:
             try:
-                await _converse(dialogue, connection)
-            finally:
-                result = _verdict(dialogue, connection)
-            hangups += 1
-            if dialogue.confirmed or dialogue.has_sent or not host.exclusive or hangups == _MOST_HANGUPS:
-                break
-            await trio.sleep(_REDIAL_PAUSE)
-    return result
+                await self._connection.redial()
+            except OSError as error:
+                self._dial_error = f": {sockets.explain(error)}"
+                await trio.sleep(_REDIAL_PAUSE_IN_A_RESTART if self._is_listening else _REDIAL_PAUSE)
 
+    async def _converse(self, dialogue: Dialogue) -> Verdict:
+        connection = self._connection
+        await connection.wait(dialogue.deadline)  # output that back-pressure held up makes the screen stale
+        while not connection.gone:
+            connection.send(dialogue.step(trio.current_time()))
+            self._note_hands_off()
+            if dialogue.verdict:
+                return dialogue.verdict
+            if not connection.gone:
+                await connection.wait(dialogue.deadline)
+        verdict = dialogue.hang_up(connection.ended_at, orderly=connection.closed_by_host)
+        self._note_hands_off()
+        return verdict
 
-async def _converse(dialogue: Dialogue, connection: HostConnection) -> None:
-    await connection.wait(dialogue.deadline)  # output that back-pressure held up makes the screen stale
-    while not connection.gone:
-        connection.send(dialogue.step(trio.current_time()))
-        if dialogue.confirmed:
-            return
-        if not connection.gone:
-            await connection.wait(dialogue.deadline)
-    dialogue.hang_up(orderly=connection.closed_by_host)
+    def _note_hands_off(self) -> None:
+        clues = self._evidence.clues
+        if clues.hands_off or self._evidence.keys:
+            self._connection.remember(clues)
+        if clues.hands_off and not self._is_listening:
+            self._is_listening = True
+            self._limit.deadline = trio.current_time() + self._host.logout.hands_off_timeout
 
-
-def _verdict(dialogue: Dialogue, connection: HostConnection) -> Result:
-    if dialogue.confirmed:
-        return Result(
-            Outcome.CONFIRMED, "the host hung up" if connection.gone else "the confirm pattern matched"
-        )
-    if connection.gone:
-        when = "after" if dialogue.has_sent else "before"
-        return Result(Outcome.UNCONFIRMED, f"the host hung up {when} the logout was typed, without evidence")
-    return Result(Outcome.FAILED, dialogue.progress())
+    def _result(self, verdict: Verdict) -> Result:
+        detail = verdict.detail
+        distrusted = any(TRUST_HINT in hangup.detail for hangup in self._hangups)
+        if distrusted and verdict.outcome is not Outcome.CONFIRMED and TRUST_HINT not in detail:
+            detail += f"; an earlier hang-up was no proof: {TRUST_HINT}"
+        return Result(verdict.outcome, detail, retry=self._host.exclusive and not verdict.final)

@@ -1,86 +1,38 @@
 """The script against simulated hosts, with a made-up clock."""
 
-from math import inf
-
 import pytest
 
-from gateway.config.profiles import read_profiles
-from gateway.config.tables import Faults
+from gateway.dialogue.clues import Clues
+from gateway.dialogue.evidence import Evidence
 from gateway.dialogue.script import Dialogue
-from gateway.dialogue.takeover import Takeover
-from gateway.dialogue.watch import LastInput
-
-
-def profile(extends=None, **keys):
-    faults = Faults("test")
-    found = read_profiles({"own": keys | ({"extends": extends} if extends else {})}, faults)["own"]
-    faults.raise_any()
-    return found
-
-
-def play(profile, react, *, screen=b"", typed=None, delay=0.01, arriving=(), limit=30, takeover=None):
-    """`react` gives the host's answer to each thing typed. Return the dialogue, and what it typed when."""
-    host, now, keys, arriving = takeover or Takeover(), 0.0, [], list(arriving)
-    if typed:
-        host.last_input = LastInput(*typed)
-    host.receive(screen, -100)
-    dialogue = Dialogue(profile, host, now)
-    while not dialogue.confirmed and now < limit:
-        if data := dialogue.step(now):
-            keys.append((round(now, 2), data))
-            if answer := react(data):
-                arriving = sorted([*arriving, (now + delay, answer)], key=lambda each: each[0])
-        assert dialogue.deadline > now
-        if arriving and arriving[0][0] <= dialogue.deadline:
-            now, output = arriving.pop(0)
-            host.receive(output, now)
-        else:
-            now = dialogue.deadline
-    return dialogue, keys
-
-
-def transcript(*steps):
-    """A host that expects exactly these keys, in order."""
-    steps = list(steps)
-
-    def react(data):
-        assert steps, f"typed {data!r} after the transcript's end"
-        expected, answer = steps.pop(0)
-        assert data == expected
-        return answer
-
-    react.left = steps
-    return react
-
+from gateway.protocol.words import Outcome
+from tests.support.dialogues import Play, profile, taken_over, transcript, watched
 
 EXIT = b"\x15exit\r\0"
 
 
 def test_at_a_login_prompt_nothing_is_typed():
-    dialogue, keys = play(profile(), None, screen=b"\x1b[1mvax login: \x1b[0m\0\xff\xf9")
-    assert dialogue.confirmed and not keys
+    play = Play(profile(), None, b"\x1b[1mvax login: \x1b[0m\0")
+    assert play.confirmed and not play.keys
 
 
 @pytest.mark.parametrize(
-    ("screen", "typed"),
-    [(b"login: ", (b"x", -5, 7)), (b"$ grep login: ", (b"grep login: ", -5, 2)), (b"Last login: ", None)],
+    "session", [(b"login: ", "x"), (b"$ ", "grep login: ", b"grep login: "), (b"Last login: ",)]
 )
-def test_what_only_looks_like_a_login_prompt_is_no_evidence(screen, typed):
-    dialogue, _ = play(profile(), lambda _: None, screen=screen, typed=typed)
-    assert not dialogue.confirmed
+def test_what_only_looks_like_a_login_prompt_is_no_evidence(session):
+    play = Play(profile(), lambda _: None, *session)
+    assert not play.confirmed
 
 
 def test_without_a_prompt_only_interrupts_are_typed():
-    dialogue, keys = play(profile(), lambda _: b"Password: ", screen=b"$ ", limit=11.5)
-    assert keys == [(second, b"\x03\x1a"[second % 2 :][:1]) for second in range(12)]
-    assert dialogue.progress() == "no prompt after 12 keys"
+    play = Play(profile(), lambda _: b"Password: ", b"$ ", limit=11.5)
+    assert play.keys == [(second, b"\x03\x1a"[second % 2 :][:1]) for second in range(12)]
+    assert play.verdict.detail == "no prompt after 12 keys; nothing is entered at a password prompt"
 
 
 def test_a_flood_does_not_delay_the_next_key_or_pass_for_a_prompt():
-    _, keys = play(
-        profile(), lambda _: None, arriving=[(n / 100, b"cost: 5$ ") for n in range(500)], limit=4.9
-    )
-    assert [data for _, data in keys] == [b"\x03", b"\x1a", b"\x03", b"\x1a", b"\x03"]
+    play = Play(profile(), lambda _: None, arriving=[(n / 100, b"cost: 5$ ") for n in range(500)], limit=4.9)
+    assert play.typed == [b"\x03", b"\x1a", b"\x03", b"\x1a", b"\x03"]
 
 
 @pytest.mark.parametrize("depth", [1, 2, 3])
@@ -95,25 +47,25 @@ def test_nested_shells_on_a_slow_line(depth, delay, typed_ago):
         return b"\r\n$ " if shells[0] else b"\r\nlogin: "
 
     late_prompt = [(max(0, delay - typed_ago), b"\r\n$ ")]
-    dialogue, _ = play(profile(), react, delay=delay, typed=(b"\r", -typed_ago, 0), arriving=late_prompt)
-    assert dialogue.confirmed and shells == [0]
+    play = Play(profile(), react, "\r", delay=delay, typed_at=-typed_ago, arriving=late_prompt)
+    assert play.confirmed and shells == [0]
 
 
 def test_a_login_prompt_that_type_ahead_is_about_to_leave_is_no_evidence():
     arriving = [(0.1, b"login: "), (0.7, b"alice\r\n$ ")]
     react = transcript((b"\x03", b"\r\n$ "), (EXIT, b"\r\nlogin: "))
-    dialogue, _ = play(profile(), react, typed=(b"alice\r", -0.1, 0), arriving=arriving)
-    assert dialogue.confirmed and not react.left
+    play = Play(profile(), react, "alice\r", typed_at=-0.1, arriving=arriving)
+    assert play.confirmed and not react.left
 
 
 def test_answers_pauses_and_enter_in_binary():
-    host = Takeover()
+    host = taken_over(watched(None))
     host.options.overhear(253, 0, from_client=False)
     host.options.overhear(251, 0, from_client=True)
     own = profile(send="a<pause><lt><enter>", answers=[{"expect": r"(?i)SURE\? $", "send": "y<iac-brk>"}])
     react = transcript((b"\x03", b"$ "), (b"a", None), (b"<\r", b"Sure? "), (b"y\xff\xf3", b"login: "))
-    dialogue, keys = play(own, react, takeover=host)
-    assert dialogue.confirmed and keys[2][0] - keys[1][0] == pytest.approx(0.5)
+    play = Play(own, react, host=host)
+    assert play.confirmed and play.keys[2][0] - play.keys[1][0] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +79,9 @@ def test_answers_pauses_and_enter_in_binary():
     ],
 )
 def test_a_hangup_is_evidence_only_right_after_send(allowed, answers, limit, orderly, confirmed):
-    dialogue, _ = play(profile(hangup_confirms=allowed), answers.get, limit=limit)
-    dialogue.hang_up(orderly=orderly)
-    assert dialogue.confirmed == confirmed and dialogue.deadline < inf
+    play = Play(profile(hangup_confirms=allowed), answers.get, limit=limit)
+    verdict = play.dialogue.hang_up(play.now, orderly=orderly)
+    assert (verdict.outcome is Outcome.CONFIRMED) == confirmed
 
 
 CLEAR_EXIT = b"\x05\x15exit\r\0"
@@ -173,8 +125,8 @@ VENDORS = {
 @pytest.mark.parametrize("case", VENDORS)
 def test_vendor_profiles_on_transcripts(case):
     react = transcript(*VENDORS[case])
-    dialogue, _ = play(profile(case.partition(",")[0]), react)
-    assert dialogue.confirmed and not react.left
+    play = Play(profile(case.partition(",")[0]), react)
+    assert play.confirmed and not react.left
 
 
 @pytest.mark.parametrize(
@@ -209,14 +161,14 @@ def test_what_is_no_unix_prompt(text):
 def reprinting(prompt, echo="^C"):
     """Return what `unix` types at a program that survives every key, and prompts again at each ^C."""
     again = f"{echo}\r\n{prompt}".encode()
-    _, keys = play(profile("unix"), lambda data: again * data.endswith(b"\x03"), limit=6)
-    return b"".join(data for _, data in keys)
+    play = Play(profile("unix"), lambda data: again if data.endswith(b"\x03") else data, limit=7)
+    return b"".join(data for data in play.typed)
 
 
 @pytest.mark.parametrize("echo", ["^C", "\x03", "\r"])
 @pytest.mark.parametrize("prompt", ["> ", "box> ", "$", "box#", "[~/src] ", "+-# ", "\r\n~/src\r\n-> "])
 def test_an_unusual_prompt_counts_once_suspend_and_quit_have_not_ended_it(prompt, echo):
-    before, logout, _ = reprinting(prompt, echo).partition(b"exit")
+    before, logout, _ = reprinting(prompt, echo).partition(b"echo")
     assert logout and b"\x1a" in before and b"\x1c" in before and b"\x04" not in before
 
 
@@ -224,30 +176,27 @@ def test_an_unusual_prompt_counts_once_suspend_and_quit_have_not_ended_it(prompt
     "text", ["Password: ", "Password> ", "Username> ", "Delete? [Y/n] ", "Wait...", "x>\r\n"]
 )
 def test_a_repeated_question_is_no_prompt(text):
-    assert b"exit" not in reprinting(text)
+    assert b"echo" not in reprinting(text) and b"exit" not in reprinting(text)
 
 
 def test_no_key_is_sent_while_agetty_starts():
     react = transcript((b"\x03", b"$ "), (EXIT, b"logout\r\n"))
-    dialogue, _ = play(profile(), react, arriving=[(1.5, b"\r\nbox login: ")])
-    assert dialogue.confirmed
+    play = Play(profile(), react, arriving=[(1.5, b"\r\nbox login: ")])
+    assert play.confirmed
 
 
 @pytest.mark.parametrize("period", [0.3, 0.5, 1])
 @pytest.mark.parametrize("phase", range(0, 100, 4))
 def test_a_chatty_background_job_does_not_hide_the_prompt(period, phase):
     ticks = [(phase / 100 + n * period, b"tick\r\n") for n in range(100)]
-    _, keys = play(profile("unix"), {b"\x03": b"^C\r\n$ "}.get, arriving=ticks, limit=9)
-    typed = [data for _, data in keys]
-    assert (
-        any(b"exit" in data for data in typed)
-        and b"\x04" not in typed[: [b"exit" in data for data in typed].index(True)]
-    )
+    play = Play(profile("unix"), {b"\x03": b"^C\r\n$ "}.get, arriving=ticks, limit=9)
+    before, probe, _ = b"".join(play.typed).partition(b"echo")
+    assert probe and b"\x04" not in before
 
 
 def test_a_prompt_that_a_busy_gateway_reads_late_still_counts():
-    host = Takeover()
-    dialogue = Dialogue(profile(), host, 0)
+    host = taken_over(watched(None))
+    dialogue = Dialogue(profile(), host, Evidence(Clues()), 0)
     assert dialogue.step(0) == b"\x03"
     host.receive(b"$ ", 3)
     assert dialogue.step(3) == b""
@@ -256,5 +205,5 @@ def test_a_prompt_that_a_busy_gateway_reads_late_still_counts():
 
 def test_a_prompt_and_a_background_jobs_line_in_one_read():
     answers = iter([b"^C\r\n$ tick\r\n", b"^C\r\n$ ", b"login: "])
-    dialogue, keys = play(profile(), lambda _: next(answers))
-    assert dialogue.confirmed and [data for _, data in keys] == [b"\x03", b"\x03", EXIT]
+    play = Play(profile(), lambda _: next(answers))
+    assert play.confirmed and play.typed == [b"\x03", b"\x03", EXIT]

@@ -136,7 +136,7 @@ def test_a_job_that_ignores_every_key_needs_a_command(launch, line):
     script(gateway.path.with_name("end"), f"kill -9 {' '.join(map(str, line.jobs()))}")
     gateway.configure(keys + 'logout.command = ["./end"]')
     assert gateway.admin("reload").returncode == gateway.admin("release", "vax").returncode == 0
-    gateway.call().send(DO)
+    gateway.call().send(b" " + DO)
     assert gateway.logout(2)["outcome"] == "confirmed"
     eventually(lambda: not line.jobs())
 
@@ -155,8 +155,9 @@ def test_after_a_crash_no_caller_gets_the_old_shell(launch, line, during_logout)
     gateway.start()
 
     def admitted():
+        """A caller waits for the logout, and only the console server opens with a Telnet command."""
         caller = gateway.call()
-        return b"busy" not in caller.within(0.3) and caller
+        return caller.sock.recv(1) == b"\xff" and caller
 
     caller = eventually(admitted, 40)
     assert not line.jobs()

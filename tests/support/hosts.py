@@ -18,6 +18,9 @@ SHELLS = {
     "ash": "busybox ash",
     "ksh": "ksh",
     "zsh": "zsh -f",
+    "csh": "bsd-csh",
+    "tcsh": "tcsh",
+    "fish": "fish",
 }
 PROMPT = b"sh$ "
 
@@ -25,8 +28,9 @@ PROMPT = b"sh$ "
 class _Host(ExitStack):
     """Every process of a login carries a mark in its environment, by which the process table shows it."""
 
-    def __init__(self, directory, shell="bash"):
+    def __init__(self, directory, shell="bash", *, prompt=PROMPT, stty="", has_ps=True):
         super().__init__()
+        self.prompt = prompt
         need(SHELLS[shell].split()[0])
         self.directory, self.home = directory, directory / "home"
         self.home.mkdir(parents=True)
@@ -34,10 +38,18 @@ class _Host(ExitStack):
         self.port = free_port()
         self.address = f"127.0.0.1:{self.port}"
         self._mark = f"JOB={directory}"
+        (directory / ".cshrc").write_text(f"set prompt='{prompt.decode()}'\n")
+        (directory / ".config/fish").mkdir(parents=True)
+        (directory / ".local/share/fish/generated_completions").mkdir(parents=True)  # or fish makes them
+        (directory / ".config/fish/config.fish").write_text(
+            f"function fish_prompt; printf '{prompt.decode()}'; end\n"
+        )
+        if not has_ps:
+            script(directory / "ps", "echo 'ps: invalid option' >&2; exit 1")
         self._start_shell = (
-            f"cd {self.home}; ulimit -c 0; exec env -i --default-signal {self._mark} "
-            f"PATH=/usr/bin:/bin TERM=vt100 HOME={directory} LANG=C.UTF-8 "
-            f"PS1='{PROMPT.decode()}' {SHELLS[shell]} -i"
+            f"{f'stty {stty};' if stty else ''} cd {self.home}; ulimit -c 0; exec env -i --default-signal "
+            f"{self._mark} PATH={directory}:/usr/bin:/bin TERM=vt100 HOME={directory} LANG=C.UTF-8 "
+            f"PS1='{prompt.decode()}' {SHELLS[shell]} -i"
         )
         self.callback(self._end_jobs)
 
@@ -69,12 +81,16 @@ class _Host(ExitStack):
 class SerialLine(_Host):
     """Two joined ptys: ser2net serves one, and agetty the other. A close leaves the shell running."""
 
+    def __init__(self, *args, raw=False, **options):
+        super().__init__(*args, **options)
+        self._accepter = "tcp" if raw else "telnet,tcp"
+
     def _start(self):
         near, far = self.directory / "near", self.directory / "far"
         ends = (f"pty,raw,echo=0,link={end},ignoreeof" for end in (near, far))
         self.enter_context(running(need("socat"), *ends))
         eventually(lambda: near.exists() and far.exists())
-        login = script(self.directory / "login", f'echo "$2" >>{self.directory}/names; {self._start_shell}')
+        login = script(self.directory / "start", f'echo "$2" >>{self.directory}/names; {self._start_shell}')
         getty = f"env --default-signal setsid -wc {need('agetty')} -J -i -L -l {login} - 9600 vt100"
         tty = os.open(far, os.O_RDWR | os.O_NOCTTY)
         self.callback(os.close, tty)
@@ -87,7 +103,7 @@ class SerialLine(_Host):
                 seen += line.read(100)
         config = self.directory / "ser2net.yaml"
         config.write_text(
-            f"connection: &line\n  accepter: telnet,tcp,127.0.0.1,{self.port}\n"
+            f"connection: &line\n  accepter: {self._accepter},127.0.0.1,{self.port}\n"
             f"  connector: serialdev(nouucplock),{near},9600n81,local\n"
         )
         self.enter_context(running(need("ser2net"), "-n", "-u", "-c", config))
@@ -104,17 +120,17 @@ class Telnetd(_Host):
         self._before_shell = before_shell
 
     def _start(self):
-        login = script(self.directory / "login", f"{self._before_shell}\n{self._start_shell}")
+        login = script(self.directory / "start", f"{self._before_shell}\n{self._start_shell}")
         listen = f"tcp-listen:{self.port},bind=127.0.0.1,reuseaddr,fork"
         self.enter_context(running(need("socat"), listen, f"exec:{need('telnetd')} -h -E {login},nofork"))
         eventually(lambda: is_listening(self.port))
 
 
-def log_in(client):
+def log_in(client, prompt=PROMPT):
     client.send(b"\r")  # agetty says nothing to a new caller
     client.until(b"login: ")
     client.send(b"alice\r")
-    client.until(PROMPT)
+    client.until(prompt.rstrip())
 
 
 def refuse_options_until_prompt(client):

@@ -1,0 +1,192 @@
+"""Turns keys into bytes, at a pace that a small console survives, and enters no line that came out cut."""
+
+import re
+from collections import deque
+from enum import Enum, auto
+
+import attrs
+
+from gateway.dialogue import reading
+from gateway.dialogue.profile import Keys, Profile, Special
+from gateway.dialogue.takeover import Takeover
+from gateway.protocol.telnet import ABORT, EOF, IAC, IP, SUSP
+
+_PAUSE_KEY = 0.5
+# RFC 1184: in LINEMODE the client turns these keys into signals, by sending IP, SUSP, ABORT or EOF.
+_LINEMODE_COMMANDS = {
+    key: bytes([IAC, command])
+    for key, command in {b"\x03": IP, b"\x1a": SUSP, b"\x1c": ABORT, b"\x04": EOF}.items()
+}
+_LINE_END = re.compile(rb"(\r[\n\0]?|\n)")
+_ECHO_SAMPLE = 4  # so many of a line's characters in a row show that the host echoes at all
+_LONGEST_ECHO_WAIT = 5  # in units of `settle`, on a line so slow that the echo is still coming
+
+
+@attrs.frozen
+class _Pace:
+    """How much is sent at once, and how long is waited before more: until its echo, but within these."""
+
+    burst: int
+    least_gap: float
+    most_gap: float
+
+
+# Some consoles keep only 64 bytes of a burst. After a line that was cut all the same, typing slows down.
+_BRISK = _Pace(burst=48, least_gap=0.08, most_gap=0.25)
+_CAREFUL = _Pace(burst=14, least_gap=0.2, most_gap=1.0)
+
+
+class _Wait(Enum):
+    PAUSE = auto()  # the profile's own
+    GAP = auto()  # between two bursts
+    FIRST_ECHO = auto()  # of one space, before more is typed at a prompt that may be no command's
+    WHOLE_ECHO = auto()  # before a line is entered
+
+
+class Typist:
+    """The Dialogue owns one. After `start`, call `step` on output and at `deadline`, while it is `busy`."""
+
+    def __init__(self, profile: Profile, host: Takeover) -> None:
+        self._screen = host.screen
+        self._settle = profile.settle
+        self._raw = host.raw
+        self._linemode = host.options.linemode
+        self._enter = _enter_for(profile, host)
+        self._pace = _BRISK
+        self._unsent: deque[bytes | _Wait] = deque()
+        self._needs_echo = False
+        self._line = self._burst = b""  # what has been typed of this line, and the last of that
+        self._line_position = self._burst_position = 0
+        self._sent_at = 0.0
+        self.deadline = 0.0
+        self.gave_up = False  # the last line was not echoed as it was typed, and so was not entered
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._unsent)
+
+    def start(self, keys: Keys, now: float, *, needs_echo: bool = False) -> None:
+        """With `needs_echo` nothing is entered unless it was echoed, as no password is."""
+        self._unsent.clear()
+        self._needs_echo, self.gave_up, self._line, self._sent_at = needs_echo, False, b"", now
+        if needs_echo:
+            self._unsent += [b" ", _Wait.FIRST_ECHO]
+        run = b""
+        for key in keys:
+            if key is Special.PAUSE:
+                self._add_run(run)
+                self._unsent.append(_Wait.PAUSE)
+                run = b""
+            else:
+                run += self._bytes_of(key)
+        self._add_run(run)
+
+    def stop(self) -> None:
+        self._unsent.clear()
+
+    def step(self, now: float) -> bytes:
+        """Return the next burst, if it is due."""
+        while self._unsent:
+            item = self._unsent[0]
+            if isinstance(item, bytes):
+                self._unsent.popleft()
+                self._note(item, now)
+                return item
+            if not self._is_over(item, now):
+                break
+            if self._unsent:
+                self._unsent.popleft()
+        return b""
+
+    def _bytes_of(self, key: bytes | Special) -> bytes:
+        if isinstance(key, Special):
+            return self._enter
+        if self._raw and key.startswith(bytes([IAC])):
+            return b""
+        return _LINEMODE_COMMANDS.get(key, key) if self._linemode else key
+
+    def _add_run(self, run: bytes) -> None:
+        if len(run) <= self._pace.burst and not self._needs_echo:
+            self._unsent += [run] if run else []
+            return
+        *parts, rest = _LINE_END.split(run)
+        items: list[bytes | _Wait] = []
+        for line, end in zip(parts[::2], parts[1::2], strict=True):
+            if len(line + end) <= self._pace.burst and not self._needs_echo:
+                items += [line + end, _Wait.GAP]
+            else:
+                items += [*self._in_bursts(line)[:-1], _Wait.WHOLE_ECHO, end, _Wait.GAP]
+        self._unsent += (items + self._in_bursts(rest))[:-1]
+
+    def _in_bursts(self, line: bytes) -> list[bytes | _Wait]:
+        """Cut after a space where there is one, and follow each burst with a gap."""
+        items: list[bytes | _Wait] = []
+        size = self._pace.burst
+        while line:
+            cut = size if len(line) <= size else line.rfind(b" ", size // 2, size) + 1 or size
+            items += [line[:cut], _Wait.GAP]
+            line = line[cut:]
+        return items
+
+    def _note(self, burst: bytes, now: float) -> None:
+        if not self._line:
+            self._line_position = self._screen.position
+        self._line = _LINE_END.split(self._line + burst)[-1]
+        self._burst, self._burst_position = burst, self._screen.position
+        self._sent_at = now
+        self.deadline = now + self._pace.least_gap
+
+    def _is_over(self, wait: _Wait, now: float) -> bool:
+        if wait is _Wait.PAUSE:
+            self.deadline = self._sent_at + _PAUSE_KEY
+            if now < self.deadline:
+                return False
+            self._sent_at = now
+            return True
+        if self._has_echoed(wait):
+            self.deadline = self._sent_at + self._pace.least_gap
+            return now >= self.deadline
+        if wait is _Wait.GAP:
+            self.deadline = self._sent_at + self._pace.most_gap
+            return now >= self.deadline
+        quiet_at = max(self._sent_at, self._screen.changed_at) + self._settle
+        self.deadline = min(quiet_at, self._sent_at + _LONGEST_ECHO_WAIT * self._settle)
+        if now >= self.deadline and (self._needs_echo or self._echoes_at_all()):
+            self._pace = _CAREFUL if wait is _Wait.WHOLE_ECHO else self._pace
+            self.gave_up = True
+            self.stop()
+        return now >= self.deadline
+
+    def _has_echoed(self, wait: _Wait) -> bool:
+        if wait is _Wait.WHOLE_ECHO:
+            typed, echo = self._line, self._screen.text(self._line_position)
+        else:
+            typed, echo = self._burst, self._screen.text(self._burst_position)
+        if wait is _Wait.FIRST_ECHO:
+            # A menu would act on the space, and a password prompt show a star or nothing.
+            return " " in echo and not reading.without_keys(reading.without_logs(echo)).strip()
+        # A line editor draws more than it is sent, so the characters need only be there in their order.
+        shown = iter(echo.lower())
+        return all(character in shown for character in _visible(typed))
+
+    def _echoes_at_all(self) -> bool:
+        echo = "".join(self._screen.text(self._line_position).lower().split())
+        line = _visible(self._line)
+        starts = range(0, min(len(line), _BRISK.burst) - _ECHO_SAMPLE, _ECHO_SAMPLE)
+        return sum(line[start : start + _ECHO_SAMPLE] in echo for start in starts) >= 2
+
+
+def _visible(typed: bytes) -> str:
+    """What must show in the echo: not what a line kill takes back, and only what any terminal can print."""
+    return re.sub(rb"[^!-~]", b"", typed.rpartition(b"\x15")[2]).decode().lower()
+
+
+def _enter_for(profile: Profile, host: Takeover) -> bytes:
+    if host.options.linemode and profile.enter in (None, b"\r", b"\r\0"):
+        return b"\r\n"  # the host passes on a bare CR as it is, and no program takes that for a line's end
+    if profile.enter is None and host.raw:
+        return b"\r"
+    if profile.enter in (None, b"\r\0"):
+        return b"\r" if host.options.binary_to_host else b"\r\0"
+    assert profile.enter is not None
+    return profile.enter
