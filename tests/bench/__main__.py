@@ -4,9 +4,18 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from tests.bench import floods, relays, scale, speed
+from tests.bench import floods, history, lines, neighbours, relays, scale, speed
 
-PARTS = {"speed": speed.measure, "tls": speed.measure_tls, "scale": scale.measure, "floods": floods.measure}
+PARTS = {
+    "speed": speed.measure,
+    "tls": speed.measure_tls,
+    "scale": scale.measure,
+    "lines": lines.measure,
+    "outage": lines.measure_outage,
+    "neighbours": neighbours.measure,
+    "floods": floods.measure,
+    "history": history.measure,
+}
 
 parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
 parser.add_argument("--only", choices=PARTS, action="append")

@@ -50,7 +50,7 @@ def _flooded(directory, seconds, sender, start, unit, is_read):
         threading.Thread(target=call, daemon=True).start()
         time.sleep(seconds)
         early = relay.memory_kib()
-        _, median, p99 = relays.load(directory, "keys", echo_port, relay.port, 1, 2 * seconds)
+        _, median, p99, _ = relays.load(directory, "keys", echo_port, relay.port, 1, 2 * seconds)
         over.set()
         return median / 1000, p99 / 1000, early - quiet, relay.memory_kib() - early
 

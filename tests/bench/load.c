@@ -4,11 +4,12 @@
  *
  *   keys      each client sends a byte, and waits for the host's echo
  *   paced     the same, with a pause of 5 ms before each byte
+ *   typists   the same, each at 5 bytes a second
  *   text      the host streams text
  *   binary    the host streams random bytes, with each 255 doubled
  *   sessions  each client connects, has one byte echoed, and closes
  *
- * Prints: operations or bytes a second, then the median and 99th percentile of a round trip in microseconds.
+ * Prints: operations or bytes a second, then a round trip's median, 99th percentile and worst, in microseconds.
  */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -26,15 +27,18 @@
 #define BLOCK (1 << 20)
 #define MOST_SAMPLES (1 << 22)
 #define WARM_UP 0.2
+#define MOST_TYPISTS 1000
+#define KEY_GAP 0.2
 
-struct peer { int fd, is_client, ready; SSL *tls; size_t offset; double sent_at; };
+struct peer { int fd, is_client, ready; SSL *tls; size_t offset; double sent_at, due_at; };
 
-static int poller, bulk, paced, redial, front_port, ready_clients;
+static int poller, bulk, paced, typing, redial, front_port, ready_clients;
 static SSL_CTX *tls_context;
 static unsigned char block[BLOCK + 1], input[1 << 18];
 static size_t block_size, samples;
 static float round_trips[MOST_SAMPLES];
 static double began, done;
+static struct peer *typists[MOST_TYPISTS];
 
 static double now(void) {
     struct timespec time;
@@ -88,7 +92,10 @@ static void serve_client(struct peer *peer) {
         int status = peer->tls ? SSL_connect(peer->tls) : 1;
         require(status == 1 || SSL_get_error(peer->tls, status) == SSL_ERROR_WANT_READ, "handshake");
         ready_clients += peer->ready = status == 1;
-        if (peer->ready && !bulk) press(peer);
+        if (peer->ready && typing) {
+            typists[ready_clients - 1] = peer;
+            peer->due_at = now() + KEY_GAP * drand48();
+        } else if (peer->ready && !bulk) press(peer);
         return;
     }
     int count = peer->tls ? SSL_read(peer->tls, input, sizeof input) : read(peer->fd, input, sizeof input);
@@ -103,7 +110,15 @@ static void serve_client(struct peer *peer) {
     require(count == 1 && input[0] == 'x', "a wrong echo");
     done++;
     if (samples < MOST_SAMPLES && peer->sent_at > began) round_trips[samples++] = now() - peer->sent_at;
-    if (redial) { drop(peer); dial(); } else press(peer);
+    if (redial) { drop(peer); dial(); }
+    else if (typing) peer->due_at = peer->sent_at + KEY_GAP;
+    else press(peer);
+}
+
+static void press_due_keys(void) {
+    double time = now();
+    for (int at = 0; at < ready_clients; at++)
+        if (typists[at]->due_at && typists[at]->due_at <= time) { typists[at]->due_at = 0; press(typists[at]); }
 }
 
 static void serve_host(struct peer *peer) {
@@ -124,6 +139,8 @@ int main(int count, char **arguments) {
     int binary = !strcmp(arguments[1], "binary"), clients = atoi(arguments[4]);
     bulk = binary || !strcmp(arguments[1], "text");
     paced = !strcmp(arguments[1], "paced");
+    typing = !strcmp(arguments[1], "typists");
+    require(!typing || clients <= MOST_TYPISTS, "too many typists");
     redial = !strcmp(arguments[1], "sessions");
     front_port = atoi(arguments[3]);
     if (count > 6) tls_context = SSL_CTX_new(TLS_client_method());
@@ -145,8 +162,9 @@ int main(int count, char **arguments) {
     double seconds = atof(arguments[5]), warm_at = now() + WARM_UP;
     while (!began || now() < began + seconds) {
         if (!began && now() > warm_at && ready_clients >= clients) { began = now(); done = samples = 0; }
+        if (typing) press_due_keys();
         struct epoll_event events[256];
-        for (int at = 0, ready = epoll_wait(poller, events, 256, 100); at < ready; at++) {
+        for (int at = 0, ready = epoll_wait(poller, events, 256, typing ? 1 : 100); at < ready; at++) {
             struct peer *peer = events[at].data.ptr;
             if (peer != listener) (peer->is_client ? serve_client : serve_host)(peer);
             else while ((fd = accept4(listener->fd, 0, 0, SOCK_NONBLOCK)) >= 0) adopt(fd, 0, bulk ? EPOLLOUT : EPOLLIN);
@@ -154,5 +172,6 @@ int main(int count, char **arguments) {
     }
     seconds = now() - began;
     qsort(round_trips, samples, sizeof(float), compare);
-    printf("%f %f %f\n", done / seconds, round_trips[samples / 2] * 1e6, round_trips[samples * 99 / 100] * 1e6);
+    printf("%f %f %f %f\n", done / seconds, round_trips[samples / 2] * 1e6, round_trips[samples * 99 / 100] * 1e6,
+           round_trips[samples ? samples - 1 : 0] * 1e6);
 }

@@ -10,6 +10,10 @@ from typing import NamedTuple
 
 import trustme
 
+from gateway.admin.client import ask
+from gateway.admin.messages import Request
+from gateway.config.source import find_state_dir
+from tests.support.gateways import http_get
 from tests.support.tools import COMMAND, eventually, free_port, is_listening, need, running
 
 RELAY_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
@@ -27,6 +31,12 @@ class Relay(NamedTuple):
         threads = Path(f"/proc/{self.pid}/task").iterdir() if self.pid else ()
         return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
+    def ask(self, command, **arguments):
+        return ask(find_state_dir(self.config), Request(command, **arguments))
+
+    def scrape(self):
+        return http_get(f"http://127.0.0.1:{self.metrics_port}/metrics")[1]
+
     def memory_kib(self):
         return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmRSS:")[2].split()[0])
 
@@ -40,7 +50,7 @@ def prepare(directory):
 
 
 def load(directory, mode, host_port, port, connections, seconds, *tls):
-    """Return the rate, and the median and p99 round trip."""
+    """Return the rate, and the median, p99 and worst round trip."""
     command = map(str, [directory / "load", mode, host_port, port, connections, seconds, *tls])
     return [float(figure) for figure in subprocess.check_output(command, timeout=60).split()]
 
@@ -90,7 +100,7 @@ stream {{ server {{
 
 
 @contextmanager
-def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0):
+def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0, more=""):
     """As in production: an idle limit, a profile, metrics, the journal and the audit log."""
     port, tls_port, metrics_port = free_port(), free_port(), free_port()
     hosts = {"plain": (f"127.0.0.1:{port}", host_port), "tls": (f"127.0.0.1:{tls_port}", host_port)}
@@ -108,6 +118,8 @@ def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0):
             + 'tls = { cert = "cert.pem", key = "cert.pem" }\n' * (name == "tls")
             for name, (listen, to) in hosts.items()
         )
+        + more
     )
     with _pinned(metrics_port, *COMMAND, "run", "-c", config) as pid:
+        eventually((find_state_dir(config) / "admin.sock").exists, 60)
         yield Relay(pid, port, tls_port, metrics_port, config)

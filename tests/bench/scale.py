@@ -8,9 +8,6 @@ from contextlib import ExitStack
 from functools import partial
 from statistics import median
 
-from gateway.admin.client import ask
-from gateway.admin.messages import Request
-from gateway.config.source import find_state_dir
 from tests.bench import relays
 from tests.support.gateways import http_get
 from tests.support.tools import eventually
@@ -19,18 +16,10 @@ SESSIONS = 5000
 IDLE = 30
 
 
-def _timed(action):
+def timed(action):
     began = time.monotonic()
     action()
     return time.monotonic() - began
-
-
-def _scrape(relay):
-    return http_get(f"http://127.0.0.1:{relay.metrics_port}/metrics")[1]
-
-
-def _reload(relay):
-    assert "hosts" in ask(find_state_dir(relay.config), Request("reload"))
 
 
 def _open(stack, relay, listener, count):
@@ -53,10 +42,10 @@ def _sessions(directory, count, rounds):
         relay = stack.enter_context(relays.gateway(directory, listener.getsockname()[1], idle=IDLE))
         _open(stack, relay, listener, 1)[0][1].close()
         empty, pairs = relay.memory_kib(), []
-        figures = {"opening them (s)": _timed(lambda: pairs.extend(_open(stack, relay, listener, count)))}
+        figures = {"opening them (s)": timed(lambda: pairs.extend(_open(stack, relay, listener, count)))}
         figures["memory for each (KiB)"] = (relay.memory_kib() - empty) / count
-        figures["a scrape (s)"] = median(_timed(lambda: _scrape(relay)) for _ in range(rounds))
-        figures["a reload (s)"] = median(_timed(lambda: _reload(relay)) for _ in range(rounds))
+        figures["a scrape (s)"] = median(timed(relay.scrape) for _ in range(rounds))
+        figures["a reload (s)"] = median(timed(lambda: relay.ask("reload")) for _ in range(rounds))
 
         due = time.monotonic() + IDLE
         for client, _ in pairs:
@@ -73,7 +62,7 @@ def _sessions(directory, count, rounds):
         confirmed = re.compile(
             rf'logouts_total\{{host="plain",outcome="confirmed",reason="idle"\}} {count}\.0'
         )
-        eventually(lambda: confirmed.search(_scrape(relay)))
+        eventually(lambda: confirmed.search(relay.scrape()))
         return figures | {"all idle at once, until all are confirmed (s)": time.monotonic() - due}
 
 
@@ -96,14 +85,16 @@ def _hosts(directory, counts, rounds):
             with relays.gateway(directory, 9, more_hosts=count - 2) as relay:
                 http_get(f"http://127.0.0.1:{relay.metrics_port}/readyz")
                 start = time.monotonic() - began
-                runs[count].append((start, *(_timed(partial(each, relay)) for each in (_scrape, _reload))))
-    titles = ("the start (s)", "a scrape (s)", "a reload (s)")
+                runs[count].append(
+                    (start, timed(relay.scrape), timed(relay.scrape), timed(partial(relay.ask, "reload")))
+                )
+    titles = ("the start (s)", "the first scrape (s)", "a later scrape (s)", "a reload (s)")
     return {
         count: dict(zip(titles, map(median, zip(*runs[count], strict=True)), strict=True)) for count in counts
     }
 
 
-def _print(noun, by_count):
+def print_growth(noun, by_count):
     (few, small), (many, large) = by_count.items()
     print(f"\n| {noun} | {few:,} | {many:,} | growth, for {many // few} x |\n|---|---|---|---|")
     for title in small:
@@ -112,8 +103,8 @@ def _print(noun, by_count):
 
 def measure(directory, rounds, _seconds):
     counts = (SESSIONS // 10, SESSIONS)
-    _print(
+    print_growth(
         "sessions",
         {count: _sessions(directory, count, rounds) | _idle_cpu(directory, count) for count in counts},
     )
-    _print("hosts", _hosts(directory, (50, 500), rounds))
+    print_growth("hosts", _hosts(directory, (200, 2000), rounds))

@@ -11,11 +11,11 @@ from tests.support.tools import free_port
 # Each load: its mode and connections, and for each figure its place in the output, its scale and its target.
 LOADS = {
     ("keys", 1): [("round trip, median (us)", 1, 1, "<= 1.25"), ("round trip, p99 (us)", 2, 1, "")],
-    ("paced", 1): [("round trip after a 5 ms pause, median (us)", 1, 1, "")],
-    ("keys", 200): [("keystrokes/s, 200 sessions", 0, 1, ">= 0.6"), ("round trip there, p99 (us)", 2, 1, "")],
+    ("paced", 1): [("round trip after a 5 ms pause, median (us)", 1, 1, "<= 1.25")],
+    ("keys", 200): [("keystrokes/s, 200 sessions", 0, 1, ">= 0.8"), ("round trip there, p99 (us)", 2, 1, "")],
     ("text", 1): [("bulk text (MB/s)", 0, 1e6, ">= 0.6")],
     ("binary", 1): [("bulk binary (MB/s)", 0, 1e6, ">= 0.25")],
-    ("sessions", 32): [("new sessions/s", 0, 1, ">= 0.2")],
+    ("sessions", 32): [("new sessions/s", 0, 1, ">= 0.3")],
 }
 
 
@@ -47,7 +47,7 @@ def measure(directory, rounds, seconds, tls=False):
         for title, place, scale, target in figures:
             value = {name: median(run[place] for run in results[*load, name]) / scale for name in names}
             busy = ", ".join(
-                f"{median(run[3] for run in results[*load, name]):.0%}" for name in ("haproxy", "gateway")
+                f"{median(run[-1] for run in results[*load, name]):.0%}" for name in ("haproxy", "gateway")
             )
             cells = " | ".join(f"{figure:,.0f}" for figure in value.values())
             ratio = value["gateway"] / value["haproxy"]

@@ -22,10 +22,11 @@ QUICK = 'logout.profile = "quick"\n'
 _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def http_get(url, **headers):
+def http_get(url, decode=True, **headers):
     try:
         with _opener.open(urllib.request.Request(url, headers=headers), timeout=PATIENCE) as response:
-            return response.status, response.read().decode()
+            body = response.read()
+            return response.status, body.decode() if decode else body
     except urllib.error.HTTPError as error:
         with error:
             return error.code, error.read().decode()
