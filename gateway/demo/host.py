@@ -1,6 +1,6 @@
-"""A host that lacks LOGOUT, and detaches a job when its connection closes.
+"""The demo's hosts. They lack LOGOUT, and a job outlives its connection.
 
-It has a Telnet parser of its own, so that the demo does not check the gateway against itself.
+They have a Telnet parser of their own, so that the demo does not check the gateway against itself.
 """
 
 from collections.abc import Iterator
@@ -15,6 +15,8 @@ _MOST_JOBS = 1000
 
 
 class DemoHost:
+    """Gives each connection a terminal of its own, and detaches the job when that closes."""
+
     def __init__(self) -> None:
         self.jobs: dict[str, str] = {}  # each user's job: "attached" or "detached"
 
@@ -30,7 +32,23 @@ class DemoHost:
                 self.jobs[terminal.user] = "detached"
 
 
+class DemoConsole:
+    """One serial line: every connection gets the same terminal, in whatever state the last one left it."""
+
+    def __init__(self) -> None:
+        self._terminal = _Terminal({})
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        terminal = self._terminal
+        with suppress(trio.BrokenResourceError):
+            await stream.send_all(_CHARACTER_MODE)
+            async for chunk in stream:
+                await stream.send_all(b"".join(map(terminal.press, terminal.keys(chunk))))
+
+
 class _Terminal:
+    """A login prompt, and behind it a shell with two commands."""
+
     def __init__(self, jobs: dict[str, str]) -> None:
         self.user = ""
         self._jobs = jobs

@@ -1,72 +1,45 @@
-"""Puts the gateway before the demo host, and plays three users' stories on real sockets."""
+"""Plays four stories through a real gateway, on real sockets; or stays up for a real client."""
 
 import logging
-import os
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable
 
-import attrs
 import trio
 
 from gateway import daemon
 from gateway.config.address import Address
-from gateway.config.reader import read_config
-from gateway.config.settings import DEFAULT_METRICS, Config
+from gateway.config.settings import DEFAULT_METRICS, Host
 from gateway.demo.host import DemoHost
+from gateway.demo.stage import LOOPBACK, free_address, open_stage
 from gateway.net import sockets
 from gateway.protocol.telnet import DO_LOGOUT, WILL_LOGOUT
 from gateway.server import Gateway, open_gateway
 
-_LOOPBACK = "127.0.0.1"
-_SHOWN = ("sessions_total", "sessions_closed_total", "logouts_total", "warnings_total")
-
-
-@asynccontextmanager
-async def _stage(idle_timeout: str) -> AsyncIterator[tuple[DemoHost, Config]]:
-    host = DemoHost()
-    async with trio.open_nursery() as nursery:
-        (listener,) = await trio.open_tcp_listeners(0, host=_LOOPBACK)
-        nursery.start_soon(partial(trio.serve_listeners, host.serve, [listener]))
-        table = {
-            "listen": f"{_LOOPBACK}:2323",
-            "connect": f"{_LOOPBACK}:{listener.socket.getsockname()[1]}",
-            "idle": {"timeout": idle_timeout},
-            "logout": {"profile": "demo"},
-        }
-        config = read_config({"hosts": {"demo": table}, "profiles": {"demo": {"settle": "300ms"}}})
-        yield host, attrs.evolve(config, audit=Path(os.devnull))
-        nursery.cancel_scope.cancel()
-
-
-def _listening(config: Config, listen: Address, metrics: Address | None) -> Config:
-    return attrs.evolve(
-        config, hosts={"demo": attrs.evolve(config.hosts["demo"], listen=listen)}, metrics=metrics
-    )
+_USUAL_LISTEN = Address(LOOPBACK, 2323)
+_SHOWN = ("sessions_total", "logouts_total", "warnings_total")
+_PATIENCE = 30.0
 
 
 async def play() -> bool:
-    """Return whether all went as the story says."""
+    """Return whether all went as the stories say."""
     logging.getLogger("gateway").addHandler(logging.NullHandler())
-    async with _stage("2s") as (host, config):
-        any_port = Address(_LOOPBACK, 0)
-        async with open_gateway(_listening(config, any_port, None)) as gateway:
-            address = gateway.listeners[any_port].address
-            print(f"The gateway is on {address}, before a host that detaches jobs and lacks LOGOUT.")
-            with trio.move_on_after(30) as scope:
-                await _story(host, address)
-            print("\nThe counters:")
-            text, _ = await gateway.metrics.exposition()
-            for line in text.decode().splitlines():
-                if line.removeprefix("telnet_gateway_").startswith(_SHOWN) and not line.endswith(" 0.0"):
-                    print(f"   {line}")
-    succeeded = not scope.cancelled_caught and host.jobs == {"closer": "detached"}
+    succeeded = False
+    async with open_stage(free_address(), None, "2s") as stage, open_gateway(stage.config) as gateway:
+        address = stage.config.hosts["demo"].listen
+        print(f"The gateway is on {address}, before a host that detaches jobs and lacks LOGOUT.")
+        with trio.move_on_after(_PATIENCE):
+            await _on_the_host(stage.host, address)
+            next_caller_saw = await _on_the_console(stage.config.hosts["console"])
+            succeeded = stage.host.jobs == {"closer": "detached"} and next_caller_saw == "login: "
+        print("\nThe counters:")
+        text, _ = await gateway.metrics.exposition()
+        for line in text.decode().splitlines():
+            if line.removeprefix("telnet_gateway_").startswith(_SHOWN) and not line.endswith(" 0.0"):
+                print(f"   {line}")
     print("\nTry it with a real client: telnet-gateway demo --serve" if succeeded else "\nThe demo FAILED.")
     return succeeded
 
 
-async def _story(host: DemoHost, address: Address) -> None:
+async def _on_the_host(host: DemoHost, address: Address) -> None:
     async def show_job(user: str) -> None:
         await _until(lambda: host.jobs.get(user) != "attached")
         print(f"   On the host, the job is {host.jobs.get(user, 'gone')}.")
@@ -87,13 +60,39 @@ async def _story(host: DemoHost, address: Address) -> None:
     await show_job("idler")
 
 
+async def _on_the_console(line: Host) -> str:
+    """Return what the next caller sees through the gateway."""
+    print("\n4. On a console line, root logs in and closes the connection. The next caller presses Enter.")
+    await _hand_over(line.connect, "Without the gateway")
+    return await _hand_over(line.listen, "Through the gateway")
+
+
+async def _hand_over(address: Address, title: str) -> str:
+    await (await _log_in(address, "root")).aclose()
+    await trio.sleep(0.1)  # a moment passes between the two callers
+    async with await trio.open_tcp_stream(*address) as stream:
+        await stream.send_all(b"\r\n")
+        prompt = await _read_prompt(stream)
+        print(f'   {title}, that caller gets: "{prompt}"')
+        if prompt != "login: ":  # leave the line as it was found
+            await stream.send_all(b"exit\r\n")
+            await _read_prompt(stream)
+    return prompt
+
+
 async def _log_in(address: Address, user: str) -> trio.SocketStream:
     stream = await trio.open_tcp_stream(*address)
     await stream.send_all(f"{user}\r\n".encode())
-    seen = b""
-    while not seen.endswith(b"$ "):
-        seen += await stream.receive_some()
+    while await _read_prompt(stream) != f"{user}$ ":
+        pass
     return stream
+
+
+async def _read_prompt(stream: trio.SocketStream) -> str:
+    seen = b""
+    while not seen.endswith((b"$ ", b"login: ")):
+        seen += await stream.receive_some()
+    return seen.rpartition(b"\n")[2].decode()
 
 
 async def _show_the_rest(stream: trio.SocketStream) -> None:
@@ -111,16 +110,16 @@ async def _until(condition: Callable[[], bool]) -> None:
 
 async def serve() -> None:
     def invite(gateway: Gateway) -> None:
-        address = gateway.listeners[listen].address
+        console = gateway.config.hosts["console"].listen
         print(
-            f"Connect with:  telnet {address.host} {address.port}\n"
+            f"Connect with:  telnet {listen.host} {listen.port}\n"
             "Log in under any name. Then press ^] and type `logout` to end the job, or `close` to leave\n"
-            "it behind, or stay idle for a minute. `jobs` lists the host's jobs. Ctrl-C stops this.",
+            "it behind, or stay idle for a minute. `jobs` lists the host's jobs. Ctrl-C stops this.\n"
+            f"Port {console.port} is a console line, where even `close` ends the job.",
             flush=True,
         )
 
-    async with _stage("1m") as (_, config):
-        usual = config.hosts["demo"].listen
-        listen = usual if await sockets.is_free(usual) else Address(_LOOPBACK, 0)
-        metrics = DEFAULT_METRICS if await sockets.is_free(DEFAULT_METRICS) else None
-        await daemon.serve(_listening(config, listen, metrics), invite)
+    listen = _USUAL_LISTEN if await sockets.is_free(_USUAL_LISTEN) else free_address()
+    metrics = DEFAULT_METRICS if await sockets.is_free(DEFAULT_METRICS) else None
+    async with open_stage(listen, metrics, "1m") as stage:
+        await daemon.serve(stage.config, invite)

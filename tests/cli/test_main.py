@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -115,4 +116,5 @@ def test_installed_outside_the_checkout_the_demo_runs(tmp_path, source):
     assert run(command, "--version", cwd=tmp_path).stdout == f"telnet-gateway {__version__}\n"
     demo = run(command, "demo", cwd=tmp_path)
     assert demo.returncode == 0 and demo.stdout.count("the job is gone") == 2
+    assert re.findall(r'caller gets: "(.*)"', demo.stdout) == ["root$ ", "login: "]
     assert "[hosts." in run(command, "init", cwd=tmp_path).stdout

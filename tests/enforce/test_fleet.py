@@ -118,7 +118,8 @@ def rack(launch, stack):
     server, listen = stack.enter_context(ConsoleServer(free_ports(3))), free_ports(3)
     first, second, last = server.ports
     gateway = launch(
-        more=f'[hosts.cs]\nlisten = "127.0.0.1:{listen[0]}-{listen[2]}"\nconnect = "127.0.0.1:{first}-{last}"\n'
+        more=f'[hosts.cs]\nlisten = "127.0.0.1:{listen[0]}-{listen[2]}"\n'
+        f'connect = "127.0.0.1:{first}-{last}"\n'
         f'description = "Rack 4"\n{LINE}[hosts.cs.ports.{second}]\nname = "db"\n'
     )
     for port, console in zip(listen[:2], server.consoles.values(), strict=False):

@@ -240,7 +240,8 @@ async def test_the_ports_of_a_range_share_its_limit_but_for_one_with_its_own(rig
         devices, listen = [rig.new_device(port) for port in free_ports(3)], free_ports(3)
         first, _, last = (device.port for device in devices)
         await rig.reload(
-            f'[hosts.cs]\nlisten = "127.0.0.1:{listen[0]}-{listen[2]}"\nconnect = "127.0.0.1:{first}-{last}"\n'
+            f'[hosts.cs]\nlisten = "127.0.0.1:{listen[0]}-{listen[2]}"\n'
+            f'connect = "127.0.0.1:{first}-{last}"\n'
             f"max_sessions = 2\nports.{last}.max_sessions = 1\n"
         )
         for index in (0, 1, 2):
