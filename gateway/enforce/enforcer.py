@@ -63,7 +63,8 @@ class Enforcer:
 
     def connection_for(self, job: Job, host: Host, clues: Clues) -> HostConnection:
         client = Address.parse(job.client) if job.client else job.source
-        return HostConnection(partial(self._network.dial, host, client), clues, partial(self._remember, job))
+        dial, remember = partial(self._network.dial, host, client), partial(self._remember, job)
+        return HostConnection(dial, clues, remember, raw=host.protocol == "raw")
 
     def _remember(self, job: Job, clues: Clues) -> None:
         self._debts.update(job, clues)
