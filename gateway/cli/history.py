@@ -3,13 +3,14 @@
 import gc
 import json
 import resource
-import sys
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import islice
+from json.encoder import encode_basestring_ascii as _quote
+from operator import attrgetter
 from pathlib import Path
 
 from gateway.cli.arguments import AddCommand
@@ -22,6 +23,10 @@ _HEADER = ("SESSION", "HOST", "CLIENT", "USER", "STARTED", "ENDED", "ENDING", "R
 # Rows are printed this many at a time, and the columns widen as they must.
 _PAGE = 2000
 _WIDEST_COLUMN = 64
+# Every object has these.
+_JSON_FIELDS = ("session", "host", "client", "user", "started", "ended", "ending", "reason", "outcome")
+_JSON_MEMBERS = ", ".join(f'"{field}": %s' for field in _JSON_FIELDS)
+_json_values = attrgetter(*_JSON_FIELDS)
 
 
 def add_commands(add: AddCommand) -> None:
@@ -84,39 +89,26 @@ def _allow_many_files() -> None:
 def _print_json(records: Iterator[Record]) -> None:
     """An array, with one object on each line."""
     opening = "["
-    while page := list(map(_object, islice(records, _PAGE))):
-        # One call for a page is twice as fast as one for each. No text can hold these bare quotes.
-        objects = json.dumps(page, check_circular=False)[1:-1].replace(
-            '}, {"session": ', '},\n  {"session": '
-        )
-        sys.stdout.write(f"{opening}\n  {objects}")
+    while page := list(map(_as_json, islice(records, _PAGE))):
+        print(opening, ",\n".join(page), sep="\n", end="")
         opening = ","
     print("[]" if opening == "[" else "\n]")
 
 
-def _object(record: Record) -> dict[str, object]:
-    found: dict[str, object] = {
-        "session": record.session,
-        "host": record.host or None,
-        "client": record.client or None,
-        "user": record.user or None,
-        "started": record.started or None,
-        "ended": record.ended or None,
-        "ending": record.ending or None,
-        "reason": record.reason or None,
-        "outcome": record.outcome or None,
-    }
+def _as_json(record: Record) -> str:
+    """Joined by hand, which is faster than a dictionary and json.dumps."""
+    members = _JSON_MEMBERS % tuple([_quote(value) if value else "null" for value in _json_values(record)])
     if record.line:
-        found["line"] = record.line
+        members += f', "line": {_quote(record.line)}'
     if record.earlier_users:
-        found["earlier_users"] = record.earlier_users
+        members += f', "earlier_users": {json.dumps(record.earlier_users)}'
     if record.operator:
-        found["operator"] = record.operator
+        members += f', "operator": {_quote(record.operator)}'
     if record.note:
-        found["note"] = record.note
+        members += f', "note": {_quote(record.note)}'
     if limit := record.limit_reached():
-        found["idle_limit_seconds"] = int(limit) if limit.is_integer() else limit
-    return found
+        members += f', "idle_limit_seconds": {limit:.15g}'
+    return f"  {{{members}}}"
 
 
 def _print_table(records: Iterator[Record]) -> None:

@@ -50,8 +50,8 @@ class Record:
                 self.started = times.before(entry.time, seconds)  # its `connect` may have been rotated away
         elif event == "logout":
             self.reason, self.outcome = entry.reason, entry.outcome
-            self.operator = entry.operator or self.operator
-            self.note = entry.note or self.note
+            if entry.operator or entry.note:
+                self.operator, self.note = entry.operator, entry.note
 
     def absorb(self, later: "Record") -> None:
         """Take in what later entries said of the same session."""
@@ -64,8 +64,8 @@ class Record:
             self.ended, self.ending = later.ended, later.ending
         if later.outcome:
             self.reason, self.outcome = later.reason, later.outcome
-        self.operator = later.operator or self.operator
-        self.note = later.note or self.note
+        if later.operator or later.note:
+            self.operator, self.note = later.operator, later.note
 
     def end_without_close(self, end_of_its_run: str | None) -> None:
         """The log has ended, and has no `close` for this session."""

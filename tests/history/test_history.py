@@ -252,6 +252,16 @@ def test_a_crash_ends_at_the_next_start_and_the_latest_logout_stands(rows, log):
     assert rows(path, "--host", "db1") == rows(path, "--host", "cs1") == rows(path)[:1]
 
 
+def test_one_operators_note_is_not_put_down_to_another(rows, log):
+    path = log(
+        entry(0, "connect", "a-1"),
+        entry(1, "logout", "a-1", reason="admin", outcome="failed", operator="ann", note="stuck"),
+        entry(2, "logout", "a-1", reason="admin", outcome="failed", operator="bob"),
+        entry(3, "logout", "a-1", reason="recovery", outcome="confirmed"),
+    )
+    assert rows(path, fields="operator note") == [("bob", None)]
+
+
 def test_sessions_whose_beginning_was_rotated_away(rows, log):
     path = log(
         entry(50, "connect", "a-9"),
