@@ -278,9 +278,21 @@ def test_the_text_returns_after_the_host_has_written_and_the_alarm_does_not():
     desk = Desk()
     desk.at(840)
     desk.host(h("f1c2") + at(0, 60) + ebcdic("12:00"))
-    assert "Idle" not in desk.at(844.9)
-    assert "logged out in 55 seconds" in desk.at(845)
+    assert "Idle" not in desk.at(841.9)
+    assert "logged out in 58 seconds" in desk.at(842)
+    for second in range(843, 899):
+        desk.at(second)
+        desk.host(FORM)
+        assert "Idle" not in desk.display.text() and "Idle" in desk.at(second + 0.3)
     assert desk.display.alarms == 1
+
+
+def test_the_text_outlasts_a_stall():
+    desk = Desk()
+    desk.at(840)
+    desk.t.stall_until(1000)
+    desk.host(FORM)
+    assert "logged out in 58 seconds" in desk.at(1002)
 
 
 def test_a_key_ends_the_time_limits_text_for_good():
@@ -500,4 +512,4 @@ def race(seed):
 
 
 def test_whatever_crosses_the_warning_the_host_and_the_screen_end_as_without_the_gateway():
-    assert sum(race(seed) for seed in [*range(150), 1378, 2169]) > 100
+    assert sum(race(seed) for seed in [*range(150), 1378, 2169, 7585]) > 100

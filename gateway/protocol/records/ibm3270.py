@@ -236,7 +236,7 @@ class Terminal3270:
         is_early_key = has_a_key and self._gateway_reads
         if not is_early_key and self._reads.take(now, has_a_key=has_a_key, is_buffer=may_be_buffer):
             return Sender.TERMINAL
-        key_crossed = self._reads.take_crossed_key()
+        key_crossed = self._reads.take_crossed_key(is_buffer=may_be_buffer)
         if has_a_key:
             self._unlocked, self.last_key = False, aid
         return Sender.USER if has_a_key or key_crossed else Sender.TERMINAL

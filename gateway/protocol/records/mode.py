@@ -104,7 +104,7 @@ class RecordMode:
             sender = terminal.client_ended(now)
         self._client_in_record, self._sender, self._held = False, None, b""
         if sender is Sender.GATEWAY and isinstance(terminal, Terminal3270):
-            self._drop_a_lifted_warning()
+            self._follow_the_clocks()
             _send(self._warning.answer_ended(terminal, now), out)
         else:
             self._pass_on(held + END_RECORD, sender, now, out)
@@ -133,15 +133,18 @@ class RecordMode:
     def advance(self, now: float, out: list[Output]) -> None:
         if not self._terminal or self._idle.screen == "off":
             return
-        self._drop_a_lifted_warning()
+        self._follow_the_clocks()
         deadline = self._warning.deadline
         _send(self._warning.advance(self._terminal, now, may_start=self._may_start()), out)
         if self._warning.deadline < deadline:
             out.append(DeadlineMoved())
 
-    def _drop_a_lifted_warning(self) -> None:
+    def _follow_the_clocks(self) -> None:
         if not self._logout.warned_idle:
             self._warning.lift(WarningReason.IDLE)
+        # A stall may have put either end off.
+        self._warning.move_end(WarningReason.IDLE, self._logout.idle_ends_at)
+        self._warning.move_end(WarningReason.MAX_DURATION, self._logout.ends_at)
 
     def _may_start(self) -> bool:
         if self._host_in_record or self._client_in_record or self._to_client.in_subnegotiation:

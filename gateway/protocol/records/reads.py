@@ -21,7 +21,7 @@ class HostReads:
         return not self._owed.count and not self._key_crossed
 
     def add(self, now: float, *, of_buffer: bool, unlocked: bool) -> None:
-        if not self._owed.count:
+        if self.are_answered:
             self._asked_while_unlocked, self._buffers = unlocked, 0
         self._owed.add(now)
         if of_buffer:
@@ -37,10 +37,14 @@ class HostReads:
             self._key_crossed = True
         return True
 
-    def take_crossed_key(self) -> bool:
+    def take_crossed_key(self, *, is_buffer: bool) -> bool:
         """A record came that answers no read. Return whether an earlier answer was really a key."""
-        crossed, self._key_crossed = self._key_crossed, False
+        crossed = self._key_crossed
+        if is_buffer:
+            self._buffers -= 1
+        self._key_crossed = crossed and self._buffers > 0  # then this record was one more key
         return crossed
 
     def forget(self) -> None:
         self._owed.forget()
+        self._key_crossed = False

@@ -23,9 +23,11 @@ from gateway.protocol.words import WarningReason, spell_duration
 
 # The alarm does not wait longer than this for the answer to Read Buffer.
 _ANSWER_WAIT = 1.0
-# When the text is tried again: after the screen changed under the read, and after the host wrote over it.
+# When the text is tried again: after the screen changed under the read; after the host first wrote over it;
+# and after it has done so again, as a screen that refreshes itself would else hardly show the text.
 _AFTER_A_MISS = 1.0
-_AFTER_A_WRITE = 5.0
+_AFTER_A_WRITE = 2.0
+_AFTER_A_REFRESH = 0.2
 # An answer's AID and cursor address.
 _BEFORE_THE_CELLS = 3
 _SPACE = b"\x40"
@@ -70,6 +72,16 @@ class _Standing:
     texts: tuple[str, ...]
     ends_at: float
     sounded: bool = False
+    overwritten: bool = False
+
+
+@attrs.frozen
+class _Shown:
+    """The text that is on the screen, and what it covers."""
+
+    warning: _Standing
+    room: Room
+    terminal: Terminal3270
 
 
 class ScreenWarning:
@@ -82,11 +94,15 @@ class ScreenWarning:
         self._read_at = inf  # when to try the text next
         self._alarm_at = inf
         self._finder: RoomFinder | None = None  # while READING, unless the screen has changed
-        self._shown: tuple[_Standing, Room, Terminal3270] | None = None
+        self._shown: _Shown | None = None
 
     def add(self, reason: WarningReason, texts: tuple[str, ...], ends_at: float) -> None:
         self._standing[reason] = _Standing(texts, ends_at)
         self._read_at = -inf
+
+    def move_end(self, reason: WarningReason, ends_at: float) -> None:
+        if reason in self._standing:
+            self._standing[reason].ends_at = ends_at
 
     def lift(self, reason: WarningReason) -> None:
         self._standing.pop(reason, None)
@@ -101,16 +117,19 @@ class ScreenWarning:
     def make_way(self, now: float) -> list[bytes]:
         """The host is about to send something that may read or change the screen."""
         self._finder = None
-        if self.step is Step.SHOWN or self._read_at == inf:
+        if self._shown:
+            warning = self._shown.warning
+            self._read_at = now + (_AFTER_A_REFRESH if warning.overwritten else _AFTER_A_WRITE)
+            warning.overwritten = True
+        elif self._read_at == inf:
             self._read_at = now + _AFTER_A_WRITE
         return self._put_back()
 
     def advance(self, terminal: Terminal, now: float, *, may_start: bool) -> list[bytes]:
         """Bring the screen in line with the warnings that stand."""
-        self._standing = {reason: each for reason, each in self._standing.items() if now < each.ends_at}
         self.deadline = inf
         warning = self._most_urgent()
-        records = self._put_back() if self._shown and self._is_outdated(self._shown[0]) else []
+        records = self._put_back() if self._shown and self._is_outdated(self._shown.warning) else []
         if not warning or not may_start or not terminal.takes_a_warning or self.step is Step.SHOWN:
             return records
         if self.step is Step.READING:
@@ -118,7 +137,8 @@ class ScreenWarning:
                 return self._sound(terminal)
             self.deadline = self._alarm_at
             return []
-        if not warning.texts or not isinstance(terminal, Terminal3270) or terminal.has_double_bytes:
+        has_text = warning.texts and now < warning.ends_at
+        if not has_text or not isinstance(terminal, Terminal3270) or terminal.has_double_bytes:
             return records + self._sound(terminal)
         if now < self._read_at:
             self.deadline = self._read_at
@@ -138,13 +158,13 @@ class ScreenWarning:
         finder, self._finder = self._finder, None
         self.step = Step.CLEAR
         warning = self._most_urgent()
-        if not finder or not warning or not terminal.takes_a_warning:
+        if not finder or not warning or now >= warning.ends_at or not terminal.takes_a_warning:
             self._read_at = now + _AFTER_A_MISS
             return []
         for wording in warning.texts:
             text = _encode(wording.replace("{remaining}", spell_duration(warning.ends_at - now)))
             if room := finder.find(len(text)):
-                self.step, self._shown = Step.SHOWN, (warning, room, terminal)
+                self.step, self._shown = Step.SHOWN, _Shown(warning, room, terminal)
                 control = codes.WITH_ALARM if self._take_the_alarm() else codes.QUIETLY
                 return [terminal.write(control, _at(room, text.ljust(len(room.old), _SPACE)))]
         self._read_at = inf  # until the host writes again
@@ -170,7 +190,7 @@ class ScreenWarning:
     def _put_back(self) -> list[bytes]:
         if not self._shown:
             return []
-        _, room, terminal = self._shown
+        room, terminal = self._shown.room, self._shown.terminal
         self.step, self._shown = Step.CLEAR, None
         # Clear has emptied the screen, but perhaps only before the text arrived.
         orders = _WIPE if terminal.last_key == codes.CLEAR else _at(room, room.old)
