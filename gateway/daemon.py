@@ -28,8 +28,8 @@ _SIGNALS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 
 
 async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = None) -> None:
-    # A thread that renders metrics or reads a config hands the interpreter back to the relay this soon.
-    sys.setswitchinterval(0.001)
+    # A thread that reads a config hands the interpreter back this soon, after each system call of the relay.
+    sys.setswitchinterval(0.0001)
     gc.freeze()  # the modules will never be garbage, so no collection need look at them
     gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
     # This is what the receiver restores, so that a late signal cannot spoil a clean stop.

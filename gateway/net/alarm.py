@@ -9,15 +9,16 @@ import trio
 class Alarm:
     """One task waits on it. A ring that comes while nobody waits is not kept: check, then wait."""
 
-    __slots__ = ("_lot", "_scope")
+    __slots__ = ("_scope", "_task")
 
     def __init__(self) -> None:
-        self._lot = trio.lowlevel.ParkingLot()
+        self._task: trio.lowlevel.Task | None = None
         self._scope: trio.CancelScope | None = None
 
     def ring(self) -> None:
-        if self._lot:
-            self._lot.unpark()
+        if task := self._task:
+            self._task = None
+            trio.lowlevel.reschedule(task)
 
     def ring_by(self, deadline: float) -> None:
         if deadline == -inf:
@@ -27,8 +28,13 @@ class Alarm:
 
     async def wait(self, deadline: float = inf) -> None:
         with trio.CancelScope(deadline=deadline) as self._scope:
-            await self._lot.park()
+            self._task = trio.lowlevel.current_task()
+            await trio.lowlevel.wait_task_rescheduled(self._stop_waiting)
         self._scope = None
+
+    def _stop_waiting(self, _raise_cancel: object) -> trio.lowlevel.Abort:
+        self._task = None
+        return trio.lowlevel.Abort.SUCCEEDED
 
     async def wait_for(self, condition: Callable[[], object], deadline: float) -> None:
         while not condition() and trio.current_time() < deadline:

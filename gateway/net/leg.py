@@ -255,7 +255,7 @@ class Leg:
         """Write what is queued, as far as the socket takes it."""
         self._watchdog.watch(self)
         try:
-            if not self.held:
+            if self.queue and not self.held:
                 self.queue.write_to(self._stream)
             if self.writing is Writing.CLOSING:
                 self._stream.shutdown(socket.SHUT_WR)

@@ -75,9 +75,7 @@ def _ends_mid_line(path: Path) -> bool:
         return False
 
 
-def _as_json(value: str | float) -> str:
-    if isinstance(value, str):
-        return encode_basestring_ascii(value)
+def _number(value: float) -> str:
     if value == inf:
         return "null"
     return str(int(value)) if value == int(value) else str(round(value, 3))
@@ -101,7 +99,7 @@ class Audit:
         if name := _NAMES.get(event.kind):
             # Joined by hand, since a dictionary and json.dumps cost a tenth of a short session.
             fields = [
-                f', "{field}": {_as_json(value)}'
+                f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else _number(value)}'
                 for field, value in zip(_FIELDS, _values_of(event), strict=True)
                 if value is not None
             ]

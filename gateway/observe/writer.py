@@ -9,8 +9,8 @@ from collections import deque
 from collections.abc import Callable
 
 _QUEUE_LIMIT = 4 << 20
-# When lines come thick, they gather after each write: waking the thread for every one would slow the gateway.
-_THICK, _GATHER = 1024, 0.02
+# Lines gather for this long after each write: waking the thread for every one would slow the gateway.
+_GATHER = 0.02
 _RETRY = 1.0
 
 
@@ -72,7 +72,7 @@ class LineWriter:
                     break
             elif unwritten:
                 time.sleep(_RETRY)
-            elif written > _THICK:
+            elif written:
                 time.sleep(_GATHER)
         os.close(self._fd)
 

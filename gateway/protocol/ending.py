@@ -1,13 +1,13 @@
 """The rule for how a session ends: whether it owes a logout, and why."""
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 import attrs
 
 from gateway.protocol.words import CloseReason, Reason
 
 
-class Cause(Enum):
+class Cause(StrEnum):
     """What ended a session, when it was not a logout."""
 
     CLIENT_LEFT = auto()  # it closed, or was lost

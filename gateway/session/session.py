@@ -105,19 +105,26 @@ class Session:
                 client.close()
                 host.close()
                 self._relay.close()
-        self._alarm.ring()
+        self._alarm.ring_by(self._deadline)
 
     @property
     def _deadline(self) -> float:
-        """When the task has something to do, in a phase that it waits out."""
+        """When the task next has something to do."""
         client, host = self._client_leg, self._host_leg
         if self.phase is Phase.RELAYING:
             return self._relay.deadline
+        if self.phase not in (Phase.HALF_CLOSED, Phase.FLUSHING):
+            return -inf
         if client.queue:
             return self._close_by
         if self.phase is Phase.HALF_CLOSED and not host.ended and not client.failed:
             return min(self._close_by, max(self._stirred_at, host.heard_at) + _QUIET)
         return -inf
+
+    @property
+    def _deadline_has_passed(self) -> bool:
+        """Of a phase after RELAYING."""
+        return self.phase is not Phase.RELAYING and self._deadline <= trio.current_time()
 
     async def run(self, on_finished: Callable[[], None]) -> None:
         """Go through the phases. `on_finished` is called as the session ends, before it lingers."""
@@ -149,7 +156,8 @@ class Session:
         if self.phase is Phase.RELAYING:
             self._client_leg.attach(self._relay.from_client, self._leg_changed)
             self._host_leg.attach(self._relay.from_host, self._leg_changed)
-            self._leg_changed()
+            if self._client_leg.queue:  # the banner
+                self._relay.apply_back_pressure()
         while True:
             try:
                 if await self._take_turn():
@@ -158,27 +166,19 @@ class Session:
                 self._recover_from(error)
 
     async def _take_turn(self) -> bool:
-        """Do what is due, or wait for it. Return True when it is time to log out, or to linger."""
+        """Wait until something is due, and do it. Return True when it is time to log out, or to linger."""
+        if not (self._host_leg.held or self._fault or self._deadline_has_passed):
+            await self._alarm.wait(self._deadline)
         if self._host_leg.held:
             await self._debts.durable()
             self._host_leg.release()
-        fault = self._fault or self._client_leg.take_fault() or self._host_leg.take_fault()
-        if fault:
+        if fault := self._fault or self._client_leg.take_fault() or self._host_leg.take_fault():
             self._fault = None
             raise fault
-        if self.phase in (Phase.LOGGING_OUT, Phase.LINGERING):
-            return True
         if self.phase is Phase.RELAYING:
-            await self._alarm.wait(self._deadline)
-            if self.phase is Phase.RELAYING:
-                self._relay.tick()
-        elif trio.current_time() < self._deadline:
-            await self._alarm.wait(self._deadline)
-        elif self.phase is Phase.HALF_CLOSED:
-            self._enter(Phase.FLUSHING)
-        else:
-            return True
-        return False
+            self._relay.tick()
+            return False
+        return self._deadline_has_passed
 
     def _recover_from(self, error: Exception) -> None:
         self._observer.fault(f"session {self.job.session}", error)

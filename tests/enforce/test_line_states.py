@@ -55,14 +55,15 @@ async def test_a_second_caller_learns_since_when_and_how_idle_but_not_who(rig_wi
 
 async def test_a_caller_waits_for_a_logout_for_connect_timeout_at_most(rig_with, mock_clock):
     async with rig_with(mock_clock, LINE + 'connect_timeout = "2s"') as rig:
-        client, _ = await rig.session(b"x")
+        client, host = await rig.session(b"x")
         await client.close()
         impatient = await rig.call()
         assert await rig.states() == {"vax": "logging_out"}
         await rig.advance(3)
         assert b"still being logged out" in await impatient.rest()
         late = await rig.call()
-        await rig.advance(2)
+        await rig.advance(1.4)
+        await host.close()
         assert b"quarantined" in await late.rest() and not await rig.device.caller()
 
 
@@ -248,3 +249,50 @@ async def test_the_ports_of_a_range_share_its_limit_but_for_one_with_its_own(rig
             await rig.session(device=devices[index], port=listen[index])
         for port in listen:
             assert b"too many" in await (await rig.call(port=port)).rest()
+
+
+RESTART = 'exclusive = true\nlogout.profile = "booting"\n'
+RESTART += '[profiles.booting]\nextends = "quick"\nhands_off = "Booting"\n'
+
+
+async def restart_under_user(rig):
+    client, host = await rig.session(b"reboot\r")
+    await host.send(b"reboot\r\nBooting...\r\n")
+    await rig.advance(1)
+    await client.close()
+    await rig.advance(5)
+    assert await host.heard() == b"" and await rig.states() == {"vax": "logging_out"}
+    return host
+
+
+async def test_release_to_lets_a_caller_into_a_line_that_waits_out_a_restart(rig_with, mock_clock):
+    async with rig_with(mock_clock, RESTART) as rig:
+        host = await restart_under_user(rig)
+        assert await rig.admin("release", names=["vax"], to="127.0.0.7") == {"invited": True}
+        client = await rig.call(source="127.0.0.7")
+        assert await host.rest() == b""
+        await host.close()
+        host = await rig.device.accept()
+        await client.send(b"x")
+        await host.expect(b"x")
+        await client.close()
+        await rig.play_shell(host)
+        assert [outcome for _, outcome in rig.logouts()] == ["unconfirmed", "confirmed"]
+        assert await rig.states() == {"vax": "free"}
+
+
+async def test_a_retry_only_listens_to_a_restart_but_an_operators_logout_types(rig_with, mock_clock, nursery):
+    async with rig_with(mock_clock, RESTART) as rig:
+        host = await restart_under_user(rig)
+        rig.device.go_away()
+        await host.close()
+        await rig.advance(610, step=10)
+        assert await rig.states() == {"vax": "quarantined"}
+        rig.device.come_back()
+        host = await rig.advance_until(rig.device.caller, step=1)
+        await rig.advance(20)
+        await in_background(nursery, rig.admin, "logout", host="vax")
+        assert await host.rest() == b""
+        await host.close()
+        await rig.play_shell(await rig.advance_until(rig.device.caller))
+        assert rig.logouts()[-1] == ("admin", "confirmed") and await rig.states() == {"vax": "free"}

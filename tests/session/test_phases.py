@@ -46,7 +46,7 @@ async def test_a_half_close(rig_with, mock_clock, entered):
         assert entered == ["HALF_CLOSED"]
         await host.close()
         assert await client.rest() == b"more"
-        assert entered == ["HALF_CLOSED", "FLUSHING", "CLOSED"]
+        assert entered == ["HALF_CLOSED", "CLOSED"]
 
 
 async def test_a_host_that_closes(rig_with, mock_clock, entered):
@@ -130,3 +130,11 @@ async def test_a_drain_tells_users_waits_for_them_and_then_stops_each_by_its_rul
         await until(rig.logouts)
         await rig.advance(1)
         assert rig.logouts() == [("shutdown", "confirmed")] and drained.is_set()
+
+
+async def test_keys_cross_after_a_first_key_that_only_time_could_tell_from_a_report(rig_with, mock_clock):
+    async with rig_with(mock_clock, COMMAND + "exclusive = true") as rig:
+        client, host = await rig.session(b"\x1b")
+        await rig.advance(1)
+        await client.send(b"x")
+        await host.expect(b"x")
