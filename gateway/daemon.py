@@ -30,7 +30,6 @@ _SIGNALS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = None) -> None:
     # A thread that reads a config hands the interpreter back this soon, after each system call of the relay.
     sys.setswitchinterval(0.0001)
-    gc.freeze()  # the modules will never be garbage, so no collection need look at them
     gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
     # This is what the receiver restores, so that a late signal cannot spoil a clean stop.
     for each in _SIGNALS:
@@ -41,6 +40,7 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
                 async with trio.open_nursery() as nursery:
                     if admin:
                         nursery.start_soon(admin.run)
+                    gc.freeze()  # what the start has made is no garbage, so no collection need look at it
                     _notify("READY=1")
                     if on_ready:
                         on_ready(gateway)

@@ -6,12 +6,14 @@ STOPPING  each session ends by its `on_disconnect` rule; logouts have 60 s
 """
 
 import logging
+import os
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from enum import Enum, auto
 from functools import partial
 from math import inf
+from typing import TypeVar
 
 import trio
 
@@ -44,6 +46,8 @@ from gateway.session.session import Session
 from gateway.state_dir import StateDir
 
 _log = logging.getLogger(__name__)
+P = TypeVar("P")
+T = TypeVar("T")
 _LOGOUT_TIME = 60.0
 _LAST_WORDS_TIME = 0.5
 _POLL = 0.05
@@ -86,8 +90,8 @@ async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
         gateway = Gateway(config, state_dir, journal, network, observer, metrics)
         stack.callback(gateway.close)
         bound = await gateway.bind()
-        # Only starting a logout command uses these threads. CommandSlots bounds that for each host, so a
-        # bound that all hosts share would only let one of them hold up the others.
+        # These threads read the config and start logout commands. Each use has its own bound, and one that
+        # all of them shared would let one host hold up the others.
         trio.to_thread.current_default_thread_limiter().total_tokens = inf
         observer.emit(Event(EventKind.START, detail=f"version {__version__}", config_sha256=config.sha256))
         stack.callback(observer.emit, Event(EventKind.STOP))
@@ -183,7 +187,7 @@ class Gateway:
                 await self._swap()
             except (ConfigError, sockets.ListenError, AuditError) as error:
                 faults = error.faults if isinstance(error, ConfigError) else (str(error),)
-                self.reopen_audit()  # log rotation must not depend on a good file
+                await self.reopen_audit()  # log rotation must not depend on a good file
                 self.observer.emit(
                     Event(
                         EventKind.RELOAD,
@@ -200,7 +204,7 @@ class Gateway:
 
     async def _swap(self) -> None:
         old = self.config
-        config = await trio.to_thread.run_sync(load, old.path, abandon_on_cancel=True) if old.path else old
+        config = await _from_disk(load, old.path) if old.path else old
         if config.state_dir != old.state_dir:
             raise ConfigError(
                 f"{old.path}: gateway.state_dir: changes only by a restart; set it back, or restart"
@@ -208,8 +212,10 @@ class Gateway:
         self._refuse_unless_serving()
         bound = await self.listeners.bind(config)
         try:
+            audit = await _from_disk(open_audit, config.audit)
+            if self.phase is not GatewayPhase.SERVING:
+                os.close(audit)
             self._refuse_unless_serving()
-            audit = open_audit(config.audit)
         except BaseException:
             await bound.discard()
             raise
@@ -217,9 +223,9 @@ class Gateway:
         self._configure(config, bound)
         await self.listeners.apply(config, bound)
 
-    def reopen_audit(self) -> None:
+    async def reopen_audit(self) -> None:
         with suppress(AuditError):
-            self.observer.switch_audit(open_audit(self.config.audit))
+            self.observer.switch_audit(await _from_disk(open_audit, self.config.audit))
 
     def _refuse_unless_serving(self) -> None:
         if self.phase is not GatewayPhase.SERVING:
@@ -253,6 +259,11 @@ class Gateway:
                 "some logouts did not finish in time; the next start runs those that the journal holds"
             )
         await _until(lambda: not self._places.closing, _LAST_WORDS_TIME)
+
+
+async def _from_disk(read: Callable[[P], T], path: P) -> T:
+    """A disk that stalls holds up only the task that needs it."""
+    return await trio.to_thread.run_sync(read, path, abandon_on_cancel=True)
 
 
 async def _until(condition: Callable[[], bool], timeout: float) -> bool:

@@ -6,7 +6,7 @@ import pwd
 import socket
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import trio
@@ -30,7 +30,11 @@ class AdminServer:
     """Takes requests, and keeps its socket in place. The daemon owns it."""
 
     def __init__(
-        self, file: SocketFile, commands: Commands, observer: Observer, on_remade: Callable[[], None]
+        self,
+        file: SocketFile,
+        commands: Commands,
+        observer: Observer,
+        on_remade: Callable[[], Awaitable[None]],
     ) -> None:
         """Make the socket, or raise StateDirError."""
         self._file = file
@@ -55,7 +59,7 @@ class AdminServer:
                     accepting.cancel_scope.cancel()
                 self._sock.close()
                 self._sock = sock
-                self._on_remade()
+                connections.start_soon(self._on_remade)
 
     async def _remake_when_removed(self) -> socket.socket:
         def remake() -> socket.socket | None:

@@ -230,7 +230,9 @@ class HostReader:
         return path
 
     def _command(self, value: object) -> tuple[str, ...]:
-        program, *arguments = values.list_of(values.name, '["/usr/local/bin/end-job", "-v"]', least=1)(value)
+        program, *arguments = values.list_of(
+            values.name, '["/usr/local/bin/end-job", "--ssh", "root@unix.example"]', least=1
+        )(value)
         beside = self.path(program)
         found = shutil.which(beside) or (shutil.which(program) if "/" not in program else None)
         if found:

@@ -3,8 +3,11 @@
 import ipaddress
 import resource
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import attrs
+import trio
 
 from gateway.config.address import Address, Networks
 from gateway.config.settings import Host
@@ -13,6 +16,8 @@ from gateway.protocol.words import Refusal
 _SPARE_CLOSING = 32
 # Descriptors kept for closing connections, logout commands, the journal, metrics and admin requests.
 _RESERVED_DESCRIPTORS = 192
+# A caller who has waited this long for a host, or a handshake, gives way when the gateway is full.
+_SLOW = 0.5
 _TEXTS = {
     Refusal.LIMIT: "The gateway is full: too many sessions. Try again later.",
     Refusal.BUSY: "This line is busy. Try again later.",
@@ -61,7 +66,7 @@ def _counted_as(host: Host) -> str:
     return host.line if host.counts_alone else host.name
 
 
-@attrs.define
+@attrs.define(eq=False)
 class Place:
     """What one caller has claimed. Only `Places` changes it.
 
@@ -74,6 +79,15 @@ class Place:
     closing: bool = False
 
 
+@attrs.frozen
+class _Wait:
+    """A caller that holds a place, and has no session yet."""
+
+    host: str
+    since: float
+    scope: trio.CancelScope
+
+
 class Places:
     """Counts who is in, against the limits of the gateway, each host and each client. The gateway owns it."""
 
@@ -83,6 +97,7 @@ class Places:
         self.closing = 0  # connections whose session is over, or that were refused
         # So many of those go uncounted. Past that they take places, and refusals stop lingering.
         self._spare_closing = 0
+        self._waits: dict[Place, _Wait] = {}  # oldest first
         self._by_host: Counter[str] = Counter()
         self._by_client: Counter[tuple[str, str]] = Counter()
 
@@ -96,12 +111,44 @@ class Places:
     def has_room_to_linger(self) -> bool:
         return self.closing < self._spare_closing
 
-    def claim_gateway(self, place: Place) -> None:
+    @property
+    def is_crowded(self) -> bool:
+        return 2 * (self.taken + 1) > self.limit
+
+    @contextmanager
+    def giving_way(self, place: Place, host: Host) -> Iterator[None]:
+        """Around a caller's admission. A host that hangs must not keep the places that other hosts need."""
+        with trio.CancelScope() as scope:
+            self._waits[place] = _Wait(host.name, trio.current_time(), scope)
+            try:
+                yield
+            finally:
+                self._waits.pop(place, None)
+        if scope.cancelled_caught:
+            raise Refused(
+                Refusal.LIMIT, "gateway.max_sessions; its host was slow, so another's caller went first"
+            )
+
+    def claim_gateway(self, place: Place, host: Host) -> None:
         if not place.in_gateway:
-            if self.taken + max(0, self.closing - self._spare_closing) >= self.limit:
+            is_full = self.taken + max(0, self.closing - self._spare_closing) >= self.limit
+            if is_full and not self._make_room(host):
                 raise Refused(Refusal.LIMIT, "gateway.max_sessions")
             self.taken += 1
             place.in_gateway = True
+
+    def _make_room(self, host: Host) -> bool:
+        """Take the place of the slowest caller of another host."""
+        slow_since = trio.current_time() - _SLOW
+        for place, wait in self._waits.items():
+            if wait.since > slow_since:
+                break
+            if wait.host != host.name and place.in_gateway:
+                wait.scope.cancel()
+                del self._waits[place]
+                self.release(place)
+                return True
+        return False
 
     def claim_client(self, place: Place, host: Host, client: Address) -> None:
         key = (_counted_as(host), client.host)

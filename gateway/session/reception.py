@@ -3,6 +3,7 @@
 import socket
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 
 from gateway.config.address import Address
 from gateway.config.settings import Host
@@ -74,8 +75,9 @@ class Reception:
 
     async def _serve(self, caller: Caller, place: Place) -> None:
         try:
-            await self._admit(caller, place)
-            hold, host_leg = await self._connect(caller)
+            with self._places.giving_way(place, caller.host) if self._places.is_crowded else nullcontext():
+                await self._admit(caller, place)
+                hold, host_leg = await self._connect(caller)
         except HealthCheck:
             return
         except Refused as refused:
@@ -98,10 +100,10 @@ class Reception:
     async def _admit(self, caller: Caller, place: Place) -> None:
         host, places = caller.host, self._places
         if caller.proxied:
-            places.claim_gateway(place)
+            places.claim_gateway(place, host)
             await caller.read_header()
         check_access(host, caller.address)
-        places.claim_gateway(place)
+        places.claim_gateway(place, host)
         if host.exclusive:
             await self._doorkeeper.wait_for_turn(host, caller.address)
         places.check_host(host)

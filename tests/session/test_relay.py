@@ -283,6 +283,8 @@ def test_a_host_that_leads_back_to_the_gateway_is_no_endless_loop(serve, host, m
 
 def test_a_flooder_that_never_reads_is_lost(serve):
     gateway = serve()
+    listener = gateway.gateway.listeners[gateway.ip, gateway.port]
+    listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
     client, _ = gateway.session()
     client.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     with pytest.raises(ConnectionError):

@@ -119,14 +119,14 @@ class Rig:
         listen, connect = f"127.0.0.1:{port or self.port}", (device or self.device).address
         return f'[hosts.{name}]\nlisten = "{listen}"\nconnect = "{connect}"\n{keys}\n'
 
-    def config(self, *tables):
-        text = '[gateway]\nstate_dir = "state"\naudit = "/dev/null"\n[metrics]\nlisten = "off"\n'
+    def config(self, *tables, gateway=""):
+        text = f'[gateway]\nstate_dir = "state"\naudit = "/dev/null"\n{gateway}\n[metrics]\nlisten = "off"\n'
         text += '[profiles.quick]\nsettle = "300ms"\ninterrupt = ["<ctrl-c>"]\nsend = "exit<enter>"\n'
         config = read_config(tomllib.loads(text + "".join(tables)), self._path)
         return attrs.evolve(config, state_dir=None)
 
-    async def reload(self, *tables):
-        self.next_config = self.config(*tables)
+    async def reload(self, *tables, **keys):
+        self.next_config = self.config(*tables, **keys)
         await self.gateway.reload()
 
     async def call(self, *, port=None, source="127.0.0.1"):
