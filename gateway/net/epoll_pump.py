@@ -15,6 +15,8 @@ _BATCH = 4096
 # While no other task is ready, the pump keeps the thread for this long. It is also epoll's shortest wait, so
 # trio's own sockets and timers run at most twice this late.
 _TURN = 0.001
+# More sockets than `_FEW` are served in stages, and `_STAGE` at a time: that bounds what is read ahead.
+_FEW, _STAGE = 2, 64
 
 
 class EpollPump:
@@ -25,6 +27,7 @@ class EpollPump:
     def __init__(self) -> None:
         self._epoll = select.epoll()
         self._legs: dict[int, Leg] = {}
+        self._to_flush: list[Leg] | None = None  # a list while a batch is being delivered
 
     def watch(self, leg: Leg, before: int) -> None:
         fd = leg.sock.fileno()
@@ -36,6 +39,12 @@ class EpollPump:
         else:  # or a hang-up, which epoll always reports, would spin
             self._epoll.unregister(fd)
             del self._legs[fd]
+
+    def will_flush(self, leg: Leg) -> bool:
+        if self._to_flush is None:
+            return False
+        self._to_flush.append(leg)
+        return True
 
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
         self._nursery.start_soon(task)
@@ -60,6 +69,10 @@ class EpollPump:
                     self._serve(events, clock())
 
     def _serve(self, events: list[tuple[int, int]], now: float) -> None:
+        if len(events) > _FEW:
+            for start in range(0, len(events), _STAGE):
+                self._serve_in_stages(events[start : start + _STAGE], now)
+            return
         for fd, ready in events:
             # Serving one socket may have changed what another wants. An error counts as ready both ways.
             if leg := self._legs.get(fd):
@@ -67,3 +80,27 @@ class EpollPump:
                     leg.write()
                 if ready != WRITE and leg.interest & READ:
                     leg.read(now)
+
+    def _serve_in_stages(self, events: list[tuple[int, int]], now: float) -> None:
+        """Read them all, then decide on all, then write all.
+
+        A system call pushes the interpreter out of the processor's caches. Without one between each two
+        keystrokes, deciding on them takes less than half the time.
+        """
+        legs = self._legs
+        to_flush: list[Leg] = []
+        self._to_flush = to_flush
+        readable = [
+            leg for fd, ready in events if ready == READ and (leg := legs.get(fd)) and leg.interest & READ
+        ]
+        for leg, received in zip(readable, [leg.receive() for leg in readable], strict=True):
+            if leg.interest & READ:
+                leg.deliver(received, now)
+            else:
+                leg.put_back(received, now)
+        self._to_flush = None
+        for leg in to_flush:
+            leg.flush()
+        for event in events:
+            if event[1] != READ:
+                self._serve([event], now)

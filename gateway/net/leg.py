@@ -21,6 +21,7 @@ REPLY_LIMIT = 4096
 TEXT_LIMIT = 4096
 _READ_SIZE = 65536
 READ, WRITE = 1, 4  # as in poll(2)
+Received = bytes | OSError | None  # empty at the end of the stream; None if nothing has come
 
 
 class Pump(Protocol):
@@ -28,6 +29,9 @@ class Pump(Protocol):
 
     def watch(self, leg: "Leg", before: int) -> None:
         """From now on call `leg.read` and `leg.write` when the socket is ready, as `leg.interest` asks."""
+
+    def will_flush(self, leg: "Leg") -> bool:
+        """Return whether it will call `leg.flush` before any other task runs."""
 
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None: ...
 
@@ -103,6 +107,7 @@ class Leg:
         # Writing
         self.writing = Writing.QUEUEING
         self.queue = SendQueue()
+        self._unflushed = b""  # only while DIRECT, and inside a batch of the pump
         # What broke the connection, if it did not just close
         self.lost: str | None = None
         self.was_reset = False
@@ -129,27 +134,43 @@ class Leg:
     def read(self, now: float) -> None:
         if self._unread:
             data, self._unread = self._unread, b""
+            self.deliver(data, now)
         else:
-            try:
-                data = self._stream.recv(_READ_SIZE)
-            except BlockingIOError:
-                return
-            except OSError as error:
-                self.ended = True
-                self._fail(error)
-                return
-            if not data:
-                self.ended = True
-                self._changed()
-                return
+            self.deliver(self.receive(), now)
+
+    def receive(self) -> Received:
+        """The first half of `read`. It calls no one, so a pump may do it for many legs in a row."""
+        try:
+            return self._stream.recv(_READ_SIZE)
+        except BlockingIOError:
+            return None
+        except OSError as error:
+            return error.with_traceback(None)
+
+    def deliver(self, received: Received, now: float) -> None:
+        """The second half of `read`."""
+        if received and type(received) is bytes:
             if self._tls and self._tls.has_more:
                 self._update()
-        self.heard_at = now
-        try:
-            self._on_data(data, now)
-        except Exception as error:
-            self.fault = error
-            self._changed()
+            self.heard_at = now
+            try:
+                self._on_data(received, now)
+            except Exception as error:
+                self.fault = error
+                self._changed()
+        elif received is not None:
+            self.ended = True
+            if isinstance(received, OSError):
+                self._fail(received)
+            else:
+                self._changed()
+
+    def put_back(self, received: Received, now: float) -> None:
+        """In place of `deliver`, where the owner has stopped wanting input since `receive`."""
+        if isinstance(received, OSError):
+            self.deliver(received, now)  # the socket tells of an error only once
+        elif received:
+            self.unread(received)
 
     def unread(self, data: bytes) -> None:
         """Deliver `data` again, after other tasks have had a turn."""
@@ -211,6 +232,21 @@ class Leg:
     def send(self, data: bytes) -> None:
         """Pass on the other peer's bytes. The owner bounds the queue, by pausing that peer."""
         if self.writing is _DIRECT:
+            self._unflushed += data
+            if not self._pump.will_flush(self):
+                self.flush()
+        elif self.writing is Writing.QUEUEING and not self.queue:
+            self._watchdog.watch(self)
+            self.writing = _DIRECT
+            self.send(data)
+        elif self.writable:
+            self.queue.add(data)
+            self._changed()
+
+    def flush(self) -> None:
+        """Write what `send` has left for the end of the pump's batch."""
+        data, self._unflushed = self._unflushed, b""
+        if data and self.writing is _DIRECT:
             try:
                 sent = self._stream.send(data)
             except BlockingIOError:
@@ -222,13 +258,6 @@ class Leg:
                 self.writing = Writing.QUEUEING
                 self.queue.add(data, sent=sent)
                 self._changed()
-        elif self.writing is Writing.QUEUEING and not self.queue:
-            self._watchdog.watch(self)
-            self.writing = _DIRECT
-            self.send(data)
-        elif self.writable:
-            self.queue.add(data)
-            self._changed()
 
     def reply(self, data: bytes) -> None:
         """Send bytes of the gateway's own that cannot be dropped. A peer that lets them pile up is lost."""
@@ -245,6 +274,7 @@ class Leg:
 
     def send_synch(self) -> None:
         """Send IAC DM, as urgent data where the connection can carry that."""
+        self.flush()
         if self.writable:
             if self.writing is _DIRECT:
                 self.writing = Writing.QUEUEING
@@ -269,6 +299,7 @@ class Leg:
 
     def hold(self) -> None:
         """Queue everything instead of writing it, until `release`."""
+        self.flush()
         if self.writable:
             self.writing = Writing.HELD
             self._update()
@@ -285,6 +316,7 @@ class Leg:
 
     def send_eof(self) -> None:
         """Half-close, once the queue has drained."""
+        self.flush()
         if self.writable:
             self.writing = Writing.CLOSING
             self.write()

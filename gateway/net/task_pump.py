@@ -23,6 +23,9 @@ class TaskPump:
                 self._waiting.add((leg, direction))
                 self._nursery.start_soon(self._serve, leg, direction)
 
+    def will_flush(self, leg: Leg) -> bool:
+        return False
+
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
         self._nursery.start_soon(task)
 

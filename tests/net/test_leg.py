@@ -1,7 +1,7 @@
 """A leg alone, on a pair of Unix sockets and on each pump."""
 
 import socket
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -153,3 +153,36 @@ async def test_a_closed_leg_calls_no_one_and_takes_nothing(bench):
     with suppress(OSError):
         await bench.peer.send(b"y")
     assert (bench.got, bench.changes, bench.leg.interest, bench.leg.finished) == ([], 0, 0, True)
+
+
+async def test_in_a_batch_bytes_keep_their_order_and_a_paused_leg_keeps_its_input(nursery):
+    pump = EpollPump()
+    await nursery.start(pump.run)
+    with ExitStack() as stack:
+        first, *others = benches = [
+            Bench(*map(stack.enter_context, socket.socketpair()), pump) for _ in range(4)
+        ]
+
+        def on_data(data, now):
+            first.leg.send(b"a")
+            first.leg.send(b"b")
+            first.leg.send_synch()
+            first.leg.send(b"c")
+            first.leg.send_eof()
+            others[0].leg.pause()
+            others[1].leg.send(b"d")
+            others[2].leg.send(b"e")
+            others[2].leg.hold()
+            others[2].leg.send(b"held")
+
+        first.leg.attach(on_data, first.on_change)
+        for bench in benches:
+            bench.peer.sock.send(b"x")
+        assert await first.peer.rest() == b"ab\xff\xf2c"
+        assert [await bench.peer.heard() for bench in others] == [b"", b"d", b"e"]
+        assert [bench.got for bench in others] == [[], [b"x"], [b"x"]]
+        others[0].leg.pause(False)
+        await settle()
+        assert others[0].got == [b"x"]
+        for bench in benches:
+            bench.leg.close()
