@@ -27,7 +27,8 @@ class EpollPump:
     def __init__(self) -> None:
         self._epoll = select.epoll()
         self._legs: dict[int, Leg] = {}
-        self._to_flush: list[Leg] | None = None  # a list while a batch is being delivered
+        self.gathers = False
+        self._to_flush: list[Leg] = []
 
     def watch(self, leg: Leg, before: int) -> None:
         fd = leg.sock.fileno()
@@ -40,11 +41,8 @@ class EpollPump:
             self._epoll.unregister(fd)
             del self._legs[fd]
 
-    def will_flush(self, leg: Leg) -> bool:
-        if self._to_flush is None:
-            return False
+    def flush_later(self, leg: Leg) -> None:
         self._to_flush.append(leg)
-        return True
 
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
         self._nursery.start_soon(task)
@@ -79,7 +77,7 @@ class EpollPump:
                 if ready != READ and leg.interest & WRITE:
                     leg.write()
                 if ready != WRITE and leg.interest & READ:
-                    leg.read(now)
+                    leg.deliver(leg.receive(), now)
 
     def _serve_in_stages(self, events: list[tuple[int, int]], now: float) -> None:
         """Read them all, then decide on all, then write all.
@@ -88,8 +86,7 @@ class EpollPump:
         keystrokes, deciding on them takes less than half the time.
         """
         legs = self._legs
-        to_flush: list[Leg] = []
-        self._to_flush = to_flush
+        self.gathers = True
         readable = [
             leg for fd, ready in events if ready == READ and (leg := legs.get(fd)) and leg.interest & READ
         ]
@@ -98,9 +95,10 @@ class EpollPump:
                 leg.deliver(received, now)
             else:
                 leg.put_back(received, now)
-        self._to_flush = None
-        for leg in to_flush:
+        self.gathers = False
+        for leg in self._to_flush:
             leg.flush()
+        self._to_flush.clear()
         for event in events:
             if event[1] != READ:
                 self._serve([event], now)

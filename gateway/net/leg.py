@@ -27,11 +27,13 @@ Received = bytes | OSError | None  # empty at the end of the stream; None if not
 class Pump(Protocol):
     """Calls legs when their sockets are ready."""
 
+    gathers: bool  # it is serving many legs, and wants their writes left to the end
+
     def watch(self, leg: "Leg", before: int) -> None:
         """From now on call `leg.read` and `leg.write` when the socket is ready, as `leg.interest` asks."""
 
-    def will_flush(self, leg: "Leg") -> bool:
-        """Return whether it will call `leg.flush` before any other task runs."""
+    def flush_later(self, leg: "Leg") -> None:
+        """Call `leg.flush` when the pump no longer `gathers`, which is before any other task runs."""
 
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None: ...
 
@@ -107,7 +109,7 @@ class Leg:
         # Writing
         self.writing = Writing.QUEUEING
         self.queue = SendQueue()
-        self._unflushed = b""  # only while DIRECT, and inside a batch of the pump
+        self._gathered = b""  # given while DIRECT, and to be written at the end of the pump's stage
         # What broke the connection, if it did not just close
         self.lost: str | None = None
         self.was_reset = False
@@ -232,21 +234,10 @@ class Leg:
     def send(self, data: bytes) -> None:
         """Pass on the other peer's bytes. The owner bounds the queue, by pausing that peer."""
         if self.writing is _DIRECT:
-            self._unflushed += data
-            if not self._pump.will_flush(self):
-                self.flush()
-        elif self.writing is Writing.QUEUEING and not self.queue:
-            self._watchdog.watch(self)
-            self.writing = _DIRECT
-            self.send(data)
-        elif self.writable:
-            self.queue.add(data)
-            self._changed()
-
-    def flush(self) -> None:
-        """Write what `send` has left for the end of the pump's batch."""
-        data, self._unflushed = self._unflushed, b""
-        if data and self.writing is _DIRECT:
+            if self._pump.gathers:
+                self._gathered += data
+                self._pump.flush_later(self)
+                return
             try:
                 sent = self._stream.send(data)
             except BlockingIOError:
@@ -258,6 +249,26 @@ class Leg:
                 self.writing = Writing.QUEUEING
                 self.queue.add(data, sent=sent)
                 self._changed()
+        elif self.writing is Writing.QUEUEING and not self.queue:
+            self._watchdog.watch(self)
+            self.writing = _DIRECT
+            self.send(data)
+        elif self.writable:
+            self.queue.add(data)
+            self._changed()
+
+    def flush(self) -> None:
+        """Write what `send` gathered during the pump's stage."""
+        data, self._gathered = self._gathered, b""
+        if data:
+            self.send(data)
+
+    def _queue_gathered(self) -> None:
+        """Before the state changes, so that nothing overtakes those bytes."""
+        if self.writing is _DIRECT:
+            self.writing = Writing.QUEUEING
+            self.queue.add(self._gathered)
+            self._gathered = b""
 
     def reply(self, data: bytes) -> None:
         """Send bytes of the gateway's own that cannot be dropped. A peer that lets them pile up is lost."""
@@ -274,10 +285,8 @@ class Leg:
 
     def send_synch(self) -> None:
         """Send IAC DM, as urgent data where the connection can carry that."""
-        self.flush()
+        self._queue_gathered()
         if self.writable:
-            if self.writing is _DIRECT:
-                self.writing = Writing.QUEUEING
             self.queue.add_synch(urgent=self._carries_urgent)
             self.write()
 
@@ -299,7 +308,7 @@ class Leg:
 
     def hold(self) -> None:
         """Queue everything instead of writing it, until `release`."""
-        self.flush()
+        self._queue_gathered()
         if self.writable:
             self.writing = Writing.HELD
             self._update()
@@ -316,7 +325,7 @@ class Leg:
 
     def send_eof(self) -> None:
         """Half-close, once the queue has drained."""
-        self.flush()
+        self._queue_gathered()
         if self.writable:
             self.writing = Writing.CLOSING
             self.write()

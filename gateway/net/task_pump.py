@@ -10,6 +10,7 @@ from gateway.net.leg import READ, WRITE, Leg
 class TaskPump:
     """The pump elsewhere than on Linux. The network owns it."""
 
+    gathers = False
     _nursery: trio.Nursery
 
     def __init__(self) -> None:
@@ -23,8 +24,8 @@ class TaskPump:
                 self._waiting.add((leg, direction))
                 self._nursery.start_soon(self._serve, leg, direction)
 
-    def will_flush(self, leg: Leg) -> bool:
-        return False
+    def flush_later(self, leg: Leg) -> None:
+        leg.flush()
 
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
         self._nursery.start_soon(task)

@@ -3,6 +3,7 @@
 import os
 import resource
 import subprocess
+import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -97,6 +98,13 @@ stream {{ server {{
 """)
     with _pinned(tls_port, need("nginx"), "-e", os.devnull, "-c", directory / "nginx.conf") as pid:
         yield Relay(pid, port, tls_port)
+
+
+@contextmanager
+def python(_directory, host_port):
+    port = free_port()
+    with _pinned(port, sys.executable, Path(__file__).with_name("bare.py"), port, host_port) as pid:
+        yield Relay(pid, port)
 
 
 @contextmanager

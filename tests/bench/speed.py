@@ -24,7 +24,7 @@ def measure(directory, rounds, seconds, tls=False):
     with ExitStack() as stack:
         started = {"direct": relays.Relay(None, host_port)} | {
             start.__name__: stack.enter_context(start(directory, host_port))
-            for start in (relays.haproxy, relays.nginx, relays.gateway)
+            for start in (relays.haproxy, relays.nginx, relays.python, relays.gateway)
         }
         names = [name for name, relay in started.items() if relay.tls_port or not tls]
         for _ in range(rounds):

@@ -179,7 +179,9 @@ async def test_in_a_batch_bytes_keep_their_order_and_a_paused_leg_keeps_its_inpu
         for bench in benches:
             bench.peer.sock.send(b"x")
         assert await first.peer.rest() == b"ab\xff\xf2c"
-        assert [await bench.peer.heard() for bench in others] == [b"", b"d", b"e"]
+        assert [await bench.peer.heard() for bench in others] == [b"", b"d", b""]
+        others[2].leg.release()
+        await others[2].peer.expect(b"eheld")
         assert [bench.got for bench in others] == [[], [b"x"], [b"x"]]
         others[0].leg.pause(False)
         await settle()
