@@ -512,4 +512,5 @@ def race(seed):
 
 
 def test_whatever_crosses_the_warning_the_host_and_the_screen_end_as_without_the_gateway():
-    assert sum(race(seed) for seed in [*range(150), 1378, 2169, 7585]) > 100
+    """The seeds that are named have keys that cross the host's reads in rare ways."""
+    assert sum(race(seed) for seed in [*range(150), 1378, 2169, 7585, 18009]) > 100

@@ -43,6 +43,7 @@ class Terminal3270:
         self._unlocked = True
         self._may_send = False  # matters only with CONTENTION-RESOLUTION
         self._reads = HostReads()
+        self._last_aid = codes.NO_AID
         self._gateway_reads = False
         self._host = _HostRecord()
         self._client_head = b""
@@ -234,9 +235,13 @@ class Terminal3270:
             self.understood = False
             return Sender.USER
         is_early_key = has_a_key and self._gateway_reads
-        if not is_early_key and self._reads.take(now, has_a_key=has_a_key, is_buffer=may_be_buffer):
+        repeats_aid, self._last_aid = aid == self._last_aid, aid
+        if not is_early_key and self._reads.take(
+            now, has_a_key=has_a_key, repeats_aid=repeats_aid, is_buffer=may_be_buffer
+        ):
             return Sender.TERMINAL
-        key_crossed = self._reads.take_crossed_key(is_buffer=may_be_buffer)
+        may_be_answer = repeats_aid or not has_a_key
+        key_crossed = may_be_answer and self._reads.take_crossed_key(is_buffer=may_be_buffer)
         if has_a_key:
             self._unlocked, self.last_key = False, aid
         return Sender.USER if has_a_key or key_crossed else Sender.TERMINAL

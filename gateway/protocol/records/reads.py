@@ -14,11 +14,11 @@ class HostReads:
         self._owed = OwedAnswers()
         self._buffers = 0  # how many of them ask for the whole buffer
         self._asked_while_unlocked = False  # then a true answer has no key's AID
-        self._key_crossed = False
+        self._crossed_keys = 0  # how many records that were counted as answers cannot have been
 
     @property
     def are_answered(self) -> bool:
-        return not self._owed.count and not self._key_crossed
+        return not self._owed.count and not self._crossed_keys
 
     def add(self, now: float, *, of_buffer: bool, unlocked: bool) -> None:
         if self.are_answered:
@@ -27,24 +27,28 @@ class HostReads:
         if of_buffer:
             self._buffers += 1
 
-    def take(self, now: float, *, has_a_key: bool, is_buffer: bool) -> bool:
+    def take(self, now: float, *, has_a_key: bool, repeats_aid: bool, is_buffer: bool) -> bool:
         """Return whether a record that comes now counts as an answer."""
         if not self._owed.take(now):
             return False
         if is_buffer:
             self._buffers -= 1
-        if has_a_key and (self._asked_while_unlocked or self._buffers > self._owed.count):
-            self._key_crossed = True
+        if has_a_key and not repeats_aid:
+            self._crossed_keys += 1
+        elif has_a_key and (self._asked_while_unlocked or self._buffers > self._owed.count):
+            self._crossed_keys = max(self._crossed_keys, 1)
         return True
 
     def take_crossed_key(self, *, is_buffer: bool) -> bool:
         """A record came that answers no read. Return whether an earlier answer was really a key."""
-        crossed = self._key_crossed
+        if not self._crossed_keys:
+            return False
         if is_buffer:
             self._buffers -= 1
-        self._key_crossed = crossed and self._buffers > 0  # then this record was one more key
-        return crossed
+        # While a buffer is still owed, so is one more record.
+        self._crossed_keys = max(self._crossed_keys - 1, self._buffers, 0)
+        return True
 
     def forget(self) -> None:
         self._owed.forget()
-        self._key_crossed = False
+        self._crossed_keys = 0
