@@ -21,7 +21,7 @@ from gateway.net.dialer import check_source
 from gateway.net.interception import Interception
 from gateway.net.listener import Acceptor, Listener
 from gateway.net.network import Network
-from gateway.net.resolver import Place, Resolver
+from gateway.net.resolver import Resolver, SocketAddress
 from gateway.observe.log import ALWAYS
 from gateway.session.reception import Reception
 
@@ -100,7 +100,7 @@ class Listeners:
     async def _open_missing(self, bound: Bound) -> None:
         missing = [address for address in bound.wanted if address not in self._open]
         leaving: dict[int, list[socket.socket]] = {}
-        places: dict[str, Place] = {}
+        places: dict[str, SocketAddress] = {}
 
         def note_if_leaving(entry: tuple[Address, Listener]) -> None:
             address, listener = entry
@@ -122,7 +122,7 @@ class Listeners:
         await _in_batches(self._open.items(), note_if_leaving)
         await _in_batches(missing, open_one)
 
-    async def _look_up(self, address: Address, host: Host | None) -> Place:
+    async def _look_up(self, address: Address, host: Host | None) -> SocketAddress:
         try:
             with trio.fail_after(_LOOKUP_TIME):
                 return (await self._resolver.resolve(address))[0]

@@ -34,7 +34,7 @@ from gateway.net.admission import Places, sessions_that_fit
 from gateway.net.network import Network
 from gateway.observe.audit import AuditError, open_audit
 from gateway.observe.events import Event, EventKind
-from gateway.observe.http import Endpoint
+from gateway.observe.http import HttpEndpoint
 from gateway.observe.log import ALWAYS
 from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
@@ -136,7 +136,7 @@ class Gateway:
             self._places, self.doorkeeper, self.recovery, self.sessions, make_session, network, observer
         )
         self.listeners = Listeners(reception, network, self._serve_http)
-        self._endpoint = Endpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
+        self._endpoint = HttpEndpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
         self._reloading = trio.Lock()
         self._patience = trio.CancelScope()  # cancelling it ends the wait for users to leave
 

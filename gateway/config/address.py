@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import attrs
 
-Network = IPv4Network | IPv6Network
-Networks = tuple[Network, ...]
+IPNetwork = IPv4Network | IPv6Network
+Networks = tuple[IPNetwork, ...]
 
 
 class Address(NamedTuple):
@@ -33,7 +33,7 @@ class Endpoint:
     host: str  # an IP address, a name, or the text of `network`
     ports: range
     is_range: bool = False
-    network: Network | None = None
+    network: IPNetwork | None = None
 
     @property
     def first(self) -> Address:
@@ -44,7 +44,7 @@ class Endpoint:
 
 
 @lru_cache(maxsize=256)
-def as_network(host: str) -> Network | None:
+def as_network(host: str) -> IPNetwork | None:
     """An IP address as a network of one. None for a name."""
     try:
         return ip_network(host)

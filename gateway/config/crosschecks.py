@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
-from gateway.config.address import Address, Network
+from gateway.config.address import Address, IPNetwork
 from gateway.config.destinations import covered_by
 from gateway.config.settings import Config, Host
 from gateway.config.tables import FAULTY, Faults, key_path
@@ -104,7 +104,7 @@ def check_interception(hosts: Sequence[Host], faults: Faults) -> None:
         (host, network) for host in hosts if host.connect is not FAULTY and (network := covered_by(host))
     ]
     ports: defaultdict[str, set[int]] = defaultdict(set)
-    claims: defaultdict[tuple[Network, int], list[Host]] = defaultdict(list)
+    claims: defaultdict[tuple[IPNetwork, int], list[Host]] = defaultdict(list)
     compared = set()
     for host, _ in intercepting:
         ports[host.name].add(host.connect.port)

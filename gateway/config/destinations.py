@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from gateway.config.address import Address, Network, as_network
+from gateway.config.address import Address, IPNetwork, as_network
 
 if TYPE_CHECKING:
     from gateway.config.settings import Host
 
 
-def covered_by(host: Host) -> Network | None:
+def covered_by(host: Host) -> IPNetwork | None:
     """The addresses that a host intercepts, if it does."""
     return host.network or as_network(host.connect.host) if host.intercept else None
 
 
-def most_specific_first(hosts: Iterable[Host]) -> list[tuple[Network, Host]]:
+def most_specific_first(hosts: Iterable[Host]) -> list[tuple[IPNetwork, Host]]:
     """The hosts that intercept: the smallest network first, and then the table with the fewest ports."""
     found = [(network, host) for host in hosts if (network := covered_by(host))]
     ports = Counter(host.name for _, host in found)

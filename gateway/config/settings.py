@@ -8,7 +8,7 @@ from typing import Literal
 
 import attrs
 
-from gateway.config.address import Address, Endpoint, Network, Networks
+from gateway.config.address import Address, Endpoint, IPNetwork, Networks
 from gateway.config.destinations import Destinations
 from gateway.config.logout import Logout
 from gateway.protocol.logout import Idle
@@ -48,7 +48,7 @@ class Host:
     banner: str = ""
     clients: tuple[ClientRule, ...] = ()
     intercept: bool = False
-    network: Network | None = None  # when `connect` names one; a caller's Host has an address instead
+    network: IPNetwork | None = None  # when `connect` names one; a caller's Host has an address instead
     source: str = "gateway"  # or "client", or an IP address
     connect_timeout: float = 10.0
     keepalive: float = 120.0

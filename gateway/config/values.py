@@ -34,7 +34,7 @@ _DEAD_ESCAPE = re.compile(r"\\(?:[rnte0]|x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4})")
 
 
 class Invalid(Exception):
-    pass
+    """A value is wrong. The message says how to mend it."""
 
 
 def show(value: object) -> str:

@@ -80,7 +80,7 @@ class Place:
 
 
 @attrs.frozen
-class _Wait:
+class _Waiter:
     """A caller that holds a place, and has no session yet."""
 
     host: str
@@ -97,7 +97,7 @@ class Places:
         self.closing = 0  # connections whose session is over, or that were refused
         # So many of those go uncounted. Past that they take places, and refusals stop lingering.
         self._spare_closing = 0
-        self._waits: dict[Place, _Wait] = {}  # oldest first
+        self._waits: dict[Place, _Waiter] = {}  # oldest first
         self._by_host: Counter[str] = Counter()
         self._by_client: Counter[tuple[str, str]] = Counter()
 
@@ -119,7 +119,7 @@ class Places:
     def giving_way(self, place: Place, host: Host) -> Iterator[None]:
         """Around a caller's admission. A host that hangs must not keep the places that other hosts need."""
         with trio.CancelScope() as scope:
-            self._waits[place] = _Wait(host.name, trio.current_time(), scope)
+            self._waits[place] = _Waiter(host.name, trio.current_time(), scope)
             try:
                 yield
             finally:

@@ -14,7 +14,7 @@ import trio
 from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.net import sockets, transparent
-from gateway.net.resolver import Place, Resolver, family_of
+from gateway.net.resolver import Resolver, SocketAddress, family_of
 
 # A borrowed address gets a port from below those that Linux, Windows and macOS give to their own connections.
 # With the same port as one of the client's, connection tracking would take the two connections for one.
@@ -61,10 +61,10 @@ class Dialer:
                 return await self._connect(host, client, place, trio.current_time() + share)
         return await self._connect(host, client, last, deadline)
 
-    async def _places(self, host: Host, client: Address, deadline: float) -> list[Place]:
+    async def _places(self, host: Host, client: Address, deadline: float) -> list[SocketAddress]:
         """The host's addresses that its source address can reach."""
         if family := family_of(host.connect.host):
-            places: list[Place] = [(family, tuple(host.connect))]
+            places: list[SocketAddress] = [(family, tuple(host.connect))]
         else:
             with trio.fail_at(deadline):
                 places = await self._resolver.resolve(host.connect)
@@ -75,7 +75,9 @@ class Dialer:
             return matching
         raise OSError(f"the host has no address of the same IP version as the source, {source}")
 
-    async def _connect(self, host: Host, client: Address, place: Place, deadline: float) -> socket.socket:
+    async def _connect(
+        self, host: Host, client: Address, place: SocketAddress, deadline: float
+    ) -> socket.socket:
         where = place[1]
         reserved: Container[int] = ()
         if self._reserved:
@@ -117,7 +119,9 @@ def check_source(source: str) -> str | None:
     return None
 
 
-def _begin_as_gateway(host: Host, place: Place, reserved: Container[int]) -> tuple[socket.socket, int]:
+def _begin_as_gateway(
+    host: Host, place: SocketAddress, reserved: Container[int]
+) -> tuple[socket.socket, int]:
     """Send the SYN from an address of this machine. Return the socket, and what `connect` said."""
     family, where = place
     own = "" if host.source == "gateway" else host.source
@@ -147,7 +151,7 @@ def _bound_to_free_port(family: int, address: str, reserved: Container[int]) -> 
 
 
 def _begin_as_client(
-    host: Host, client: Address, place: Place, reserved: Container[int], clients: Container[Address]
+    host: Host, client: Address, place: SocketAddress, reserved: Container[int], clients: Container[Address]
 ) -> tuple[socket.socket, int]:
     """Send the SYN from the client's address, but from no port that `clients` call from.
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import attrs
 
-from gateway.config.address import Address, Network
+from gateway.config.address import Address, IPNetwork
 from gateway.config.destinations import most_specific_first
 from gateway.config.settings import Config, Host
 
@@ -83,7 +83,7 @@ done
 class _Rule:
     """Neighbouring ports of one table that go to the same listener."""
 
-    network: Network
+    network: IPNetwork
     host: Host  # that of the first port
     last_port: int
 

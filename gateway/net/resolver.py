@@ -16,7 +16,7 @@ from gateway.config.address import Address
 # Only configured names are looked up, each in one thread, so this many of them must hang at once to fill it.
 _MOST_THREADS = 1024
 # A socket's family, and an address in the form that its `connect` and `bind` take.
-Place = tuple[int, tuple[Any, ...]]
+SocketAddress = tuple[int, tuple[Any, ...]]
 
 
 class _Lookup:
@@ -24,7 +24,7 @@ class _Lookup:
 
     def __init__(self) -> None:
         self.done = trio.Event()
-        self.found: list[Place] = []
+        self.found: list[SocketAddress] = []
         self.error: OSError | None = None
 
 
@@ -36,7 +36,7 @@ class Resolver:
         self._most_threads = most_threads
         self._one_finished = trio.Event()
 
-    async def resolve(self, address: Address) -> list[Place]:
+    async def resolve(self, address: Address) -> list[SocketAddress]:
         """Return at least one place, or raise OSError. The caller sets the deadline."""
         if family := family_of(address.host):
             return [(family, tuple(address))]

@@ -14,7 +14,7 @@ from typing import Any
 import trio
 
 from gateway.config.address import Address
-from gateway.net.resolver import Place, Resolver
+from gateway.net.resolver import Resolver, SocketAddress
 
 OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
 _BACKLOG = 65535  # the kernel lowers it to somaxconn
@@ -30,7 +30,7 @@ class ListenError(Exception):
     """A port cannot be opened."""
 
 
-def listen(address: Address, place: Place, replacing: Sequence[socket.socket] = ()) -> socket.socket:
+def listen(address: Address, place: SocketAddress, replacing: Sequence[socket.socket] = ()) -> socket.socket:
     """`place` is where the address's name led.
 
     `replacing` are listeners on the same port that are about to close, and so may overlap the new one.

@@ -32,7 +32,7 @@ class _Response:
     headers: Sequence[tuple[str, str]]
 
 
-class Endpoint:
+class HttpEndpoint:
     """Answers the HTTP connections that the metrics listener takes. The gateway owns it."""
 
     def __init__(self, metrics: Metrics, is_ready: Callable[[], bool]) -> None:

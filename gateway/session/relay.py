@@ -188,7 +188,7 @@ class Relay:
             self._client.send(encode_line(text))
 
     def close(self) -> None:
-        del self._owner, self._report  # without the cycle, a session's memory is freed at once
+        del self._owner  # without the cycle, a session's memory is freed at once
 
     # Commands and events
 

@@ -8,20 +8,18 @@ import trio
 
 from gateway.config.settings import Host
 from gateway.dialogue.takeover import Takeover
-from gateway.dialogue.watch import Watch
 from gateway.enforce.connection import HostConnection, Trace
 from gateway.enforce.debts import Debts
 from gateway.enforce.enforcer import Enforcer
 from gateway.enforce.job import Job, Order, Result
 from gateway.enforce.line import Hold, Purpose
-from gateway.enforce.records import Debt
 from gateway.net.alarm import Alarm
 from gateway.net.closing import begin_closing, linger
 from gateway.net.leg import Leg, ignore
-from gateway.observe.events import EventKind
 from gateway.observe.observer import Observer
 from gateway.protocol.ending import Cause, Ending, ending_for
 from gateway.protocol.words import CloseReason, Outcome, Reason
+from gateway.session.dossier import Dossier
 from gateway.session.phases import Phase, may_follow
 from gateway.session.relay import Relay
 
@@ -38,7 +36,7 @@ _FAREWELLS = {
 
 
 class Session:
-    """A client that has reached its host. It owns both legs, and the relay between them.
+    """A client that has reached its host. It owns both legs, the relay between them, and its dossier.
 
     Bytes move in the legs' callbacks, which also end the session. The caller's task, in `run`, wakes only
     for a deadline or a new phase.
@@ -54,17 +52,16 @@ class Session:
         enforcer: Enforcer,
         observer: Observer,
     ) -> None:
-        self.job = job
         self.phase = Phase.RELAYING
         self._result: Result | None = None
         self._finished = trio.Event()  # the session is over and counted, though it may linger
         self._host = host
         self._client_leg, self._host_leg = client_leg, host_leg
-        self._debts, self._enforcer, self._observer = debts, enforcer, observer
+        self._enforcer = enforcer
         self._hold: Hold | None = None  # on an exclusive line
-        self._watch = Watch(host.logout.profile, identify=host.identify)
+        self._dossier = dossier = Dossier(job, host, debts, observer)
         counts = observer.counts_of(host.name)
-        self._relay = Relay(self, client_leg, host_leg, host, self._watch, counts, self._report)
+        self._relay = Relay(self, client_leg, host_leg, host, dossier.watch, counts, dossier.report)
         self._alarm = Alarm()
         self._began = trio.current_time()
         self._ending = Ending(CloseReason.ERROR)  # until a phase other than RELAYING says better
@@ -75,6 +72,10 @@ class Session:
         self._fault: Exception | None = None  # what a callback of the session's own raised
         self._connection: HostConnection | None = None
         self._trace: Trace | None = None
+
+    @property
+    def job(self) -> Job:
+        return self._dossier.job
 
     # Phases
 
@@ -129,19 +130,19 @@ class Session:
     async def run(self, on_finished: Callable[[], None]) -> None:
         """Go through the phases. `on_finished` is called as the session ends, before it lingers."""
         try:
-            self._report_start()
+            self._dossier.open(self._host)
             try:
                 await self._relay_until_end()
-                self._learn(final=True)
+                self._dossier.review(final=True)
                 if self._order:
                     await self._log_out(self._order)
                 else:
-                    self._debts.settle(self.job)
+                    self._dossier.owe_nothing()
             finally:
                 if self._hold:
                     self._hold.line.give_back(self._hold)
                 on_finished()
-                self._report_end()
+                self._dossier.close(self._ending.close, self._detail, trio.current_time() - self._began)
                 self._finished.set()
             if not (self._client_leg.finished and self._host_leg.finished):
                 await self._linger()
@@ -149,10 +150,9 @@ class Session:
             self._enter(Phase.CLOSED)
 
     async def _relay_until_end(self) -> None:
-        self._debts.reserve_port(self.job, self._host)
         if self._host.logout.on_disconnect == "logout" and not self._host.exclusive:
             self._owe()
-            await self._debts.durable()
+            await self._dossier.durable()
         if self.phase is Phase.RELAYING:
             self._client_leg.attach(self._relay.from_client, self._leg_changed)
             self._host_leg.attach(self._relay.from_host, self._leg_changed)
@@ -170,7 +170,7 @@ class Session:
         if not (self._host_leg.held or self._fault or self._deadline_has_passed):
             await self._alarm.wait(self._deadline)
         if self._host_leg.held:
-            await self._debts.durable()
+            await self._dossier.durable()
             self._host_leg.release()
         if fault := self._fault or self._client_leg.take_fault() or self._host_leg.take_fault():
             self._fault = None
@@ -181,7 +181,7 @@ class Session:
         return self._deadline_has_passed
 
     def _recover_from(self, error: Exception) -> None:
-        self._observer.fault(f"session {self.job.session}", error)
+        self._dossier.report_fault(error)
         if self.phase is Phase.RELAYING:
             self.end(Cause.ERROR, "internal error")
         elif self.phase is Phase.HALF_CLOSED:
@@ -190,10 +190,11 @@ class Session:
 
     async def _log_out(self, order: Order) -> None:
         host = self._enforcer.settings_for_session(self.job, self._host)
-        connection = self._connection = self._enforcer.connection_for(self.job, host, self._watch.clues())
+        watch = self._dossier.watch
+        connection = self._connection = self._enforcer.connection_for(self.job, host, watch.clues())
         try:
             connection.trace = self._trace
-            connection.adopt(self._host_leg, Takeover.of_session(self._relay.hand_over(), self._watch))
+            connection.adopt(self._host_leg, Takeover.of_session(self._relay.hand_over(), watch))
             if host.exclusive and not self._relay.has_typed:
                 # Whatever runs on the line is not this caller's, and a key could harm it.
                 self._result = self._enforcer.conclude(self.job, order, _NOTHING_TYPED)
@@ -285,45 +286,8 @@ class Session:
         if self.phase is Phase.RELAYING:
             self._alarm.ring_by(deadline)
 
-    # What is kept and reported
-
     def _owe(self) -> None:
-        lifts_quarantine = bool(self._hold and self._hold.checks_quarantine)
-        self._debts.owe(Debt(self.job, self._watch.clues(), lifts_quarantine), self._host)
-
-    @property
-    def host_heard_at(self) -> float:
-        return self._host_leg.heard_at
-
-    def review(self) -> None:
-        """Note what the screen has shown lately: a login, or a restart that a recovery must not interrupt."""
-        if self.phase is Phase.RELAYING:
-            try:
-                self._learn(final=False)
-            except Exception as error:  # it must reach this session's task, and not the registry's
-                self._fault = error
-                self._alarm.ring()
-
-    def _learn(self, *, final: bool) -> None:
-        if self._host.identify:
-            for name in self._watch.take_logins(final=final):
-                self.job = attrs.evolve(self.job, user=name)
-                self._report(EventKind.LOGIN, None)
-        if self._host.identify or self._host.exclusive:
-            self._debts.update(self.job, self._watch.clues())
-
-    def _report(self, kind: EventKind, reason: str | None) -> None:
-        self._observer.emit(self.job.event(kind, reason))
-
-    def _report_start(self) -> None:
-        event = self.job.event(EventKind.CONNECT, detail=f"{self.job.source} -> {self.job.target}")
-        event.target, event.idle_limit_seconds = str(self.job.target), self._host.idle.timeout
-        self._observer.emit(event)
-
-    def _report_end(self) -> None:
-        event = self.job.event(EventKind.CLOSE, self._ending.close, self._detail)
-        event.seconds = trio.current_time() - self._began
-        self._observer.emit(event)
+        self._dossier.owe(self._host, lifts_quarantine=bool(self._hold and self._hold.checks_quarantine))
 
     # What an operator, or the gateway, can do
 
@@ -335,11 +299,23 @@ class Session:
             hold.line.repurpose(hold, Purpose.LOGOUT)
         if not self._host.exclusive:
             self._host = attrs.evolve(self._host, exclusive=True, logout=door.logout)
-            self.job = attrs.evolve(self.job, exclusive=True)
+            self._dossier.make_exclusive()
             if self._relay.has_typed and self._result is None:
                 self._owe()
                 if self.phase is not Phase.RELAYING:
                     self.log_out(Reason.DISCONNECT)
+
+    @property
+    def host_heard_at(self) -> float:
+        return self._host_leg.heard_at
+
+    def review(self) -> None:
+        if self.phase is Phase.RELAYING:
+            try:
+                self._dossier.review(final=False)
+            except Exception as error:  # it must reach this session's task, and not the registry's
+                self._fault = error
+                self._alarm.ring()
 
     @property
     def idle_seconds(self) -> float:
