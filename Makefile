@@ -3,13 +3,22 @@ BIN := .venv/bin
 # Most tests wait on other programs, so more workers than cores pays.
 WORKERS ?= 6
 
-.PHONY: demo test lint bench fuzz dashboard
+.PHONY: demo test test-shells test-legacy lint bench fuzz dashboard
 
 demo: .venv/run
 	$(BIN)/telnet-gateway demo
 
 test: .venv/dev
 	$(BIN)/pytest -n $(WORKERS)
+
+test-shells: .venv/dev
+	$(BIN)/pytest -n $(WORKERS) -m wide
+
+# simh listens on every address, so it gets a network namespace with nothing but loopback.
+test-legacy: .venv/dev
+	@test -f "$(DISK)" || { echo "Name the 2.9BSD disk image with DISK=path; docs/enforcement.md says where it is."; exit 2; }
+	DISK="$(abspath $(DISK))" unshare --map-root-user --net \
+	    sh -c 'ip link set lo up && exec $(BIN)/pytest -m legacy tests/interop/test_legacy.py $(ARGS)'
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -82,7 +82,5 @@ class Judge:
             return False
         if self._lookout.prompt or self._lookout.saw_restart:
             return False  # the device has spoken on this connection
-        is_login = reading.ends_in(reply, self._profile.login) or reading.ends_in(
-            reply, self._profile.password
-        )
+        is_login = reading.asks_for(reply, self._profile.login, self._profile.password)
         return is_login and (not self._has_typed or self._evidence.clues.greeted_by_login)

@@ -75,10 +75,8 @@ class Lookout:
             self.hands_off = _matches(profile.hands_off, self._recent)
         self._profile = profile
 
-    def is_own_prompt(self, text: str) -> bool:
-        if not (self.own_prompt and self._profile.learn_prompt):
-            return False
-        return any(reading.stem(reading.last_line(each)) == self.own_prompt for each in _readings(text))
+    def is_own_prompt(self, line: str) -> bool:
+        return bool(self.own_prompt and self._profile.learn_prompt) and reading.stem(line) == self.own_prompt
 
     def look(self, half_line: str, *, settled: bool) -> bool:
         """Read what has come. Output that has not `settled` may only be passing through a prompt's likeness.
@@ -86,6 +84,8 @@ class Lookout:
         Return whether it ends in a prompt that lifts `hands_off`.
         """
         self._read_news()
+        if not (settled or self.hands_off):
+            return False
         text = self._text_before(half_line)
         place = self._place_of(text)
         lifts = place not in (Place.UNKNOWN, Place.PASSWORD) and not self._hands_off_after_prompt(text)
@@ -158,13 +158,16 @@ class Lookout:
 
     def _place_of(self, text: str) -> Place:
         profile = self._profile
-        if reading.ends_in(text, profile.password):
-            return Place.PASSWORD
-        if reading.ends_in(text, profile.login):
-            return Place.LOGIN
-        if reading.ends_in(text, profile.prompt) or self.is_own_prompt(text):
-            return Place.COMMAND
-        return Place.LOGGED_OUT if reading.ends_in(text, profile.confirm) else Place.UNKNOWN
+        for each in reading.with_and_without_logs(text):
+            if reading.is_at(each, profile.password):
+                return Place.PASSWORD
+            if reading.is_at(each, profile.login):
+                return Place.LOGIN
+            if reading.is_at(each, profile.prompt) or self.is_own_prompt(reading.last_line(each)):
+                return Place.COMMAND
+            if reading.is_at(each, profile.confirm, lines=4):
+                return Place.LOGGED_OUT
+        return Place.UNKNOWN
 
     def _hands_off_after_prompt(self, text: str) -> bool:
         """A loader's prompt may pass for a command prompt, and a restart's first words for log lines."""
@@ -204,10 +207,6 @@ class Lookout:
             self.logged_in, self._learning, self.own_prompt = False, True, ""
         if self._logins and place is Place.LOGIN and not half_line:
             self._logins.name_prompt(with_parity=self._screen.has_parity(self._screen.position - len(line)))
-
-
-def _readings(text: str) -> tuple[str, str]:
-    return text, reading.without_logs(text)
 
 
 def _matches(pattern: re.Pattern[str] | None, text: str) -> bool:

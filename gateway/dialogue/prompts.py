@@ -7,6 +7,7 @@ import attrs
 from gateway.dialogue import reading
 from gateway.dialogue.lookout import Lookout
 from gateway.dialogue.profile import Keys, Profile
+from gateway.dialogue.typist import Echo
 
 # More output than this after a key is a flood, and no place to look for a buried prompt.
 _CHATTER = 1024
@@ -22,7 +23,11 @@ class Prompt:
     """A line at which a command may be typed. It is session text, so it is never shown."""
 
     text: str = attrs.field(repr=False)
-    certain: bool  # `prompt` matches it, or a shell has answered there. Elsewhere typing must be echoed
+    certain: bool  # `prompt` matches it, or a shell has answered there
+
+    @property
+    def echo(self) -> Echo:
+        return Echo.WHOLE_IF_LONG if self.certain else Echo.REQUIRED
 
     @property
     def stem(self) -> str:
@@ -125,12 +130,12 @@ class Prompts:
         return self._unanswered[prompt.stem] < _MOST_PROBES or self.is_no_shells(prompt)
 
     def _asks_to_log_in(self, text: str) -> bool:
-        return reading.ends_in(text, self._profile.password) or reading.ends_in(text, self._profile.login)
+        return reading.asks_for(text, self._profile.password, self._profile.login)
 
     def _at_end(self, reply: str) -> Prompt | None:
         if self._asks_to_log_in(reply):
             return None
-        for text in (reply, reading.without_logs(reply)):
+        for text in reading.with_and_without_logs(reply):
             line = reading.last_line(text)
             if self._profile.prompt.search(text) or reading.stem(line) in self._of_shells:
                 return Prompt(line, certain=True)
@@ -143,13 +148,11 @@ class Prompts:
         if len(reply) > _CHATTER or not reply.endswith("\n"):
             return None
         profile = self._profile
-        if reading.shows(reply, profile.password) or reading.shows(reply, profile.login):
-            return None
         starts = {
             reply.rfind("\n", 0, end - 1) + 1: end
             for end in sorted(reading.ends_within(reply, profile.prompt), reverse=True)
         }
-        if len(starts) != 1:
+        if len(starts) != 1 or reading.shows(reply, profile.password) or reading.shows(reply, profile.login):
             return None
         prompt = Prompt(reading.last_line(reply[: min(starts.values())]), certain=True)
         return prompt if self._is_worth_typing_at(prompt) else None

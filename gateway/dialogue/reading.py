@@ -23,7 +23,8 @@ _LOG_START = re.compile(
 # "Previous login: 2026-03-01 09:00:00" is no prompt with a log line after it.
 _REPORT = re.compile(r"(?i)\b(?:last|previous|failed|successful)\b")
 _KEY_ECHO = re.compile(r"\^[@-_?]|[\x00-\x09\x0b\x0c\x0e-\x1f]")
-_PROMPT_END = re.compile(r"[^\w\r\n]|\w(?=[\r\n])")
+# Where a prompt under other text may end: at a line's end, at a symbol, or at a space after one.
+_PROMPT_END = re.compile(r"[^\r\n](?=[\r\n]|\Z)|[$#%>@]|:(?!\d)|(?<=[^\w\s,]) ")
 _CHOICE = re.compile(r"(?i)\b(?:y|yes) ?[/,|] ?(?:n|no)\b|\by or n\b|\[(?:confirm|y|n|yes|no)\]|--\s?more")
 _REQUEST = re.compile(
     r"""(?xi)
@@ -64,6 +65,25 @@ def without_logs(text: str) -> str:
             return text.rstrip("\r\n")
 
 
+def with_and_without_logs(text: str) -> Iterator[str]:
+    yield text
+    if (bare := without_logs(text)) != text:
+        yield bare
+
+
+def is_at(text: str, pattern: re.Pattern[str] | None, lines: int = 1) -> bool:
+    """Whether the pattern matches within the last lines, which is far cheaper to ask than `ends_in`."""
+    start = len(text)
+    for _ in range(lines):
+        start = max(0, text.rfind("\n", 0, start))
+    return bool(pattern and pattern.search(text, max(start, len(text) - _LONGEST_PROMPT * lines)))
+
+
+def asks_for(text: str, *patterns: re.Pattern[str] | None) -> bool:
+    """Whether the output stands at one of these one-line prompts, under log lines or not."""
+    return any(is_at(each, pattern) for each in with_and_without_logs(text) for pattern in patterns)
+
+
 def ends_in(text: str, pattern: re.Pattern[str] | None) -> bool:
     """Whether the pattern matches at the end of the text, or before the log lines there."""
     if pattern is None:
@@ -79,8 +99,10 @@ def ends_within(text: str, pattern: re.Pattern[str] | None) -> Iterator[int]:
     if pattern is None:
         return
     for boundary in _PROMPT_END.finditer(text, max(0, len(text) - _DEEPEST_BURIAL)):
-        if pattern.search(text, max(0, boundary.end() - _LONGEST_PROMPT), boundary.end()):
-            yield boundary.end()
+        end = boundary.end()
+        start = max(0, end - _LONGEST_PROMPT, text.rfind("\n", 0, end))
+        if pattern.search(text, start, end):
+            yield end
 
 
 def shows(text: str, pattern: re.Pattern[str] | None) -> bool:

@@ -18,7 +18,7 @@ from gateway.dialogue.rejections import Rejections
 from gateway.dialogue.shell import Route, Sweep
 from gateway.dialogue.states import TRANSITIONS, State
 from gateway.dialogue.takeover import Takeover
-from gateway.dialogue.typist import Typist
+from gateway.dialogue.typist import Echo, Typist
 from gateway.protocol.words import Outcome
 
 # Output has paused when none came for this long. That spans a character at 110 baud, and a delayed ACK.
@@ -151,6 +151,8 @@ class Dialogue:
             return self._wait(self._settled_at)
         if prompted_again:
             self._judge.prompt_found()
+        elif shell.probe_was_cut(reply):
+            self._typist.slow_down()
         self._prompts.unanswered(self._prompt, prompted_again=prompted_again and "/dev/tty:" not in reply)
         self._interrupts.repeat(self._interrupts.last)
         return self._interrupt(now)
@@ -174,7 +176,7 @@ class Dialogue:
             return b""
         self._answered_at = None
         if sweep.step:
-            return self._type(sweep.step.keys, State.SWEEPING, now)
+            return self._type(sweep.step.keys, State.SWEEPING, now, Echo.WHOLE)
         self._evidence.sweep_ended(sweep)
         self._route = Route.PROCESS_TABLE  # an outer shell may be on another machine
         return self._log_out(shell.END_GROUP if sweep.ends_group else self._profile.send, now)
@@ -267,18 +269,18 @@ class Dialogue:
         self._evidence.prompt_found()
         if not self._profile.end_jobs or self._prompts.is_no_shells(prompt):
             self._prompts.send_typed(prompt)
-            return self._log_out(self._profile.send, now, needs_echo=not prompt.certain)
+            return self._log_out(self._profile.send, now, prompt.echo)
         again = self._prompts.was_unanswered(prompt) and prompt.certain
         if again:
             self._judge.logout_sent()  # to a program that only imitates a shell
         else:
             self._probe = next(self._evidence.numbers)
         keys = shell.probe(self._probe, again=again)
-        return self._type(keys, State.PROBING, now, needs_echo=not prompt.certain)
+        return self._type(keys, State.PROBING, now, prompt.echo)
 
-    def _log_out(self, keys: Keys, now: float, *, needs_echo: bool = False) -> bytes:
+    def _log_out(self, keys: Keys, now: float, echo: Echo = Echo.WHOLE_IF_LONG) -> bytes:
         self._evidence.logout_sent()
-        return self._type(keys, State.LOGGING_OUT, now, needs_echo=needs_echo)
+        return self._type(keys, State.LOGGING_OUT, now, echo)
 
     def _keep_hands_off(self, now: float) -> bytes:
         self._typist.stop()
@@ -305,11 +307,11 @@ class Dialogue:
     # Typing. Every byte that the dialogue sends passes through `_type_on`.
 
     def _type(
-        self, keys: Keys, state: State, now: float, *, needs_echo: bool = False, is_answer: bool = False
+        self, keys: Keys, state: State, now: float, echo: Echo = Echo.WHOLE_IF_LONG, *, is_answer: bool = False
     ) -> bytes:
         self._enter(state)
         self._mark, self._patience, self._is_answer = self._screen.position, inf, is_answer
-        self._typist.start(keys, now, needs_echo=needs_echo)
+        self._typist.start(keys, now, echo)
         return self._type_on(now)
 
     def _type_on(self, now: float) -> bytes:

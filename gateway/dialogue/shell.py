@@ -60,6 +60,10 @@ def probe(number: int, *, again: bool) -> Keys:
     return b"@", b"\x15", f' : ; echo tg"{number}" {{c}} ~root {rest}'.rstrip().encode(), Special.ENTER
 
 
+def probe_was_cut(text: str) -> bool:
+    return "echo" in text and "~root" not in text
+
+
 def read_probe(number: int, text: str) -> Dialect | None:
     answer = re.search(rf"tg{number} (\{{c\}}|c) (\S)\S*\s", text)
     if not answer:

@@ -36,7 +36,17 @@ _BRISK = _Pace(burst=48, least_gap=0.08, most_gap=0.25)
 _CAREFUL = _Pace(burst=14, least_gap=0.2, most_gap=1.0)
 
 
+class Echo(Enum):
+    """What a line's echo must be, before the line is entered."""
+
+    WHOLE_IF_LONG = auto()  # a line that fits in one burst goes with its Enter
+    WHOLE = auto()  # unless the host echoes nothing
+    REQUIRED = auto()  # the prompt may be a password's or a menu's, and neither echoes a line
+
+
 class _Wait(Enum):
+    """What comes between two bursts."""
+
     PAUSE = auto()  # the profile's own
     GAP = auto()  # between two bursts
     FIRST_ECHO = auto()  # of one space, before more is typed at a prompt that may be no command's
@@ -54,7 +64,7 @@ class Typist:
         self._enter = _enter_for(profile, host)
         self._pace = _BRISK
         self._unsent: deque[bytes | _Wait] = deque()
-        self._needs_echo = False
+        self._echo = Echo.WHOLE_IF_LONG
         self._line = self._burst = b""  # what has been typed of this line, and the last of that
         self._line_position = self._burst_position = 0
         self._sent_at = 0.0
@@ -65,11 +75,10 @@ class Typist:
     def busy(self) -> bool:
         return bool(self._unsent)
 
-    def start(self, keys: Keys, now: float, *, needs_echo: bool = False) -> None:
-        """With `needs_echo` nothing is entered unless it was echoed, as no password is."""
+    def start(self, keys: Keys, now: float, echo: Echo) -> None:
         self._unsent.clear()
-        self._needs_echo, self.gave_up, self._line, self._sent_at = needs_echo, False, b"", now
-        if needs_echo:
+        self._echo, self.gave_up, self._line, self._sent_at = echo, False, b"", now
+        if echo is Echo.REQUIRED:
             self._unsent += [b" ", _Wait.FIRST_ECHO]
         run = b""
         for key in keys:
@@ -80,6 +89,9 @@ class Typist:
             else:
                 run += self._bytes_of(key)
         self._add_run(run)
+
+    def slow_down(self) -> None:
+        self._pace = _CAREFUL
 
     def stop(self) -> None:
         self._unsent.clear()
@@ -105,14 +117,17 @@ class Typist:
             return b""
         return _LINEMODE_COMMANDS.get(key, key) if self._linemode else key
 
+    def _goes_at_once(self, data: bytes) -> bool:
+        return len(data) <= self._pace.burst and self._echo is Echo.WHOLE_IF_LONG
+
     def _add_run(self, run: bytes) -> None:
-        if len(run) <= self._pace.burst and not self._needs_echo:
+        if self._goes_at_once(run):
             self._unsent += [run] if run else []
             return
         *parts, rest = _LINE_END.split(run)
         items: list[bytes | _Wait] = []
         for line, end in zip(parts[::2], parts[1::2], strict=True):
-            if len(line + end) <= self._pace.burst and not self._needs_echo:
+            if self._goes_at_once(line + end):
                 items += [line + end, _Wait.GAP]
             else:
                 items += [*self._in_bursts(line)[:-1], _Wait.WHOLE_ECHO, end, _Wait.GAP]
@@ -151,7 +166,7 @@ class Typist:
             return now >= self.deadline
         quiet_at = max(self._sent_at, self._screen.changed_at) + self._settle
         self.deadline = min(quiet_at, self._sent_at + _LONGEST_ECHO_WAIT * self._settle)
-        if now >= self.deadline and (self._needs_echo or self._echoes_at_all()):
+        if now >= self.deadline and (self._echo is Echo.REQUIRED or self._echoes_at_all()):
             self._pace = _CAREFUL if wait is _Wait.WHOLE_ECHO else self._pace
             self.gave_up = True
             self.stop()

@@ -95,3 +95,25 @@ class Pdp11(ExitStack):
     def run(self, command):
         """Run a command as root on the console, and return its output."""
         return self._console_keys(command.encode() + b"\r", b"\n# ").partition("\n")[2].removesuffix("# ")
+
+    def processes(self, shell):
+        """The ids of that user's processes, by the kernel's table. `ps` hangs on this disk."""
+        rows = (line.split() for line in self.run("pstat -p").splitlines())
+        uid = str(USERS[shell][1])
+        return {int(row[10]) for row in rows if len(row) == 15 and row[5] == uid and row[1] != "5"}
+
+    def reset(self):
+        """End every user's processes, so that each line shows a getty again."""
+        while pids := set().union(*map(self.processes, USERS)):
+            self.run(f"kill -9 {' '.join(map(str, pids))}; rm -f /ann/* /cal/*")
+        for name, _ in USERS.values():
+            self.run(f"echo precious >/{name}/file; chmod 666 /{name}/file")
+
+
+def until(peer, marker):
+    """Like Peer.until, but blind to the parity bit."""
+    seen = b""
+    while not seen.endswith(marker):
+        assert select.select([peer.sock], [], [], PATIENCE)[0] and (byte := peer.sock.recv(1)), seen
+        seen += bytes([byte[0] & 0x7F])
+    return seen
