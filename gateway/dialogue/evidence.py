@@ -41,6 +41,11 @@ class Evidence:
     def has_sent(self) -> bool:
         return self.sends > 0
 
+    @property
+    def doubts_jobs(self) -> bool:
+        """Jobs may be alive that no later logout would learn of, since their shell is gone."""
+        return bool(self._doubts)
+
     def logout_sent(self) -> None:
         self.sends += 1
 

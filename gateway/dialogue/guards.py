@@ -1,8 +1,8 @@
 """Where a key that enters a line could do harm. These hold for every profile."""
 
 from gateway.dialogue import interrupts, reading
-from gateway.dialogue.place import Place
 from gateway.dialogue.profile import Keys, Profile, Special
+from gateway.dialogue.prompt_kind import PromptKind
 from gateway.dialogue.takeover import Takeover
 
 _WINDOW = 2048  # how much of the output is searched for the line at which it stands
@@ -22,13 +22,13 @@ class Guards:
         self._screen = host.screen
         self._lookout = host.lookout
         self._half_line = host.last_input.half_line
-        self._woke_at_prompt = self._woke_blindly = False
+        self._woke_at_prompt = self._woke_blindly = self._hides_input = False
 
     def allow(self, keys: Keys, *, after_logout: bool) -> bool:
         """Whether these interrupt keys may be typed. `after_logout`, a getty may be waiting for Enter."""
         if not any(map(_enters, keys)):
             return True
-        if self.at_password_prompt() or self._is_seen_logged_out():
+        if self._hides_input or self.at_password_prompt() or self._is_seen_logged_out():
             return False
         if not interrupts.wakes(keys):
             return True
@@ -42,34 +42,37 @@ class Guards:
 
     def wake(self, keys: Keys) -> Keys:
         """Spend the Enter that `allow` has granted."""
-        if self.at_a_prompt():
-            self._woke_at_prompt = True
-        else:
+        if not self.at_a_prompt():
             self._woke_blindly = True
-        # Half a name must not be entered, and an old getty knows no other key that erases it.
-        erases = self._half_line and self._profile.end_jobs and self.at_login_prompt()
-        return (b"@", *keys) if erases else keys
+            return keys
+        self._woke_at_prompt = True
+        # Half a line must not be entered, and an old Unix terminal knows no other key that erases it.
+        return (b"@", *keys) if self._profile.end_jobs else keys
+
+    def echo_was_refused(self) -> None:
+        """What hides its input may be asking for a password, in words that `password` does not know."""
+        self._hides_input = True
 
     def prompt_found(self) -> None:
-        self._woke_at_prompt, self._half_line = False, ""
+        self._woke_at_prompt, self._hides_input, self._half_line = False, False, ""
 
     def at_a_prompt(self) -> bool:
         """No line has been entered since the host last asked for a command or a name."""
         lookout = self._lookout
-        if lookout.place in (Place.COMMAND, Place.LOGIN):
+        if lookout.place in (PromptKind.COMMAND, PromptKind.LOGIN):
             return True
         lines = lookout.text_since_entered().splitlines()
         return bool(lookout.prompt) and any(line.startswith(lookout.prompt) for line in lines[1:])
 
     def at_login_prompt(self) -> bool:
-        return self._lookout.place is Place.LOGIN
+        return self._lookout.place is PromptKind.LOGIN
 
     def at_password_prompt(self) -> bool:
         """It stays one under stars, half a password, and the empty line with which it took the last."""
         line = self._standing_line()
         if reading.ends_in(line, self._profile.password):
             return True
-        return self._lookout.place is not Place.COMMAND and reading.shows(line, self._profile.password)
+        return self._lookout.place is not PromptKind.COMMAND and reading.shows(line, self._profile.password)
 
     def forbid_more(self, reply: str) -> bool:
         """The host has left the prompt at which the typing began, or has said that the login is over."""

@@ -15,7 +15,7 @@ from collections import deque
 import attrs
 
 from gateway.dialogue import reading, typed
-from gateway.dialogue.place import Place
+from gateway.dialogue.prompt_kind import PromptKind
 
 _LONGEST_NAME = 64
 _LONGEST_ECHO = 1024
@@ -66,20 +66,18 @@ class Logins:
         self._candidate, self._echo = None, ""
         self._old_erase_key = with_parity  # the gettys that send parity also erase with #
 
-    def line_entered(self, line: str, place: Place) -> None:
+    def line_entered(self, line: str, place: PromptKind) -> None:
         candidate = self._candidate
-        if place is Place.LOGIN:
+        if place is PromptKind.LOGIN:
             self._candidate = _Candidate(line, self._blind_line)
             self._after_echo = ""
             self._check_echo(self._candidate)
-        elif place is Place.PASSWORD:
+        elif place is PromptKind.PASSWORD:
             if candidate and line and not (candidate.follows_blind_line and line == candidate.line):
                 candidate.password_asked = True
-        elif typed.is_logout(line):
-            self._outer_prompt = None
-        elif place is Place.COMMAND:
-            self._outer_prompt = self._prompt
-        elif line:
+        elif place is PromptKind.COMMAND:
+            self._outer_prompt = None if typed.is_logout(line) else self._prompt
+        elif line and not typed.is_logout(line):
             self._blind_line = True
 
     def interrupted(self) -> None:

@@ -4,8 +4,8 @@ import re
 
 from gateway.dialogue import reading, typed
 from gateway.dialogue.logins import Logins
-from gateway.dialogue.place import Place
 from gateway.dialogue.profile import Profile
+from gateway.dialogue.prompt_kind import PromptKind
 from gateway.dialogue.screen import Screen
 
 _PROMPT_WINDOW = 2048  # how much of the output is searched for the prompt at its end
@@ -44,7 +44,7 @@ class Lookout:
         self._screen = screen
         self._profile = profile
         self._logins = logins
-        self.place = Place.UNKNOWN  # the latest prompt since the last line was entered
+        self.place = PromptKind.UNKNOWN  # the latest prompt since the last line was entered
         self.hands_off = False  # that pattern has matched since the last command prompt
         self.saw_restart = False  # it has matched at all
         self.greeted_by_login = False
@@ -88,14 +88,16 @@ class Lookout:
             return False
         text = self._text_before(half_line)
         place = self._place_of(text)
-        lifts = place not in (Place.UNKNOWN, Place.PASSWORD) and not self._hands_off_after_prompt(text)
+        lifts = place not in (PromptKind.UNKNOWN, PromptKind.PASSWORD) and not self._hands_off_after_prompt(
+            text
+        )
         if not settled:
             return lifts
         if lifts:
             self.hands_off, self._recent = False, ""
-        if place is Place.UNKNOWN and self._learning and not self.hands_off:
+        if place is PromptKind.UNKNOWN and self._learning and not (self.hands_off or half_line):
             place = self._learn(text)
-        if place is not Place.UNKNOWN:
+        if place is not PromptKind.UNKNOWN:
             self._stand_at(place, text, half_line)
         return lifts
 
@@ -103,7 +105,7 @@ class Lookout:
         """The user pressed Enter, or ^D."""
         if self._logins:
             self._logins.line_entered(line, self.place)
-        if self.place is Place.COMMAND:
+        if self.place is PromptKind.COMMAND:
             # A line that was recalled from the shell's history shows only in its echo.
             echo = reading.last_line(self.text_since_entered()).removeprefix(self.prompt)
             self._inner_login = typed.starts_inner_login(line) or typed.starts_inner_login(echo)
@@ -112,7 +114,10 @@ class Lookout:
             self._prompt_was_set = typed.sets_prompt(line)
             self._learning = self._learning or self._prompt_was_set
             self._answered, self._question = self._question, ""
-            self.logout_entered = typed.is_logout(line) and self.place not in (Place.LOGIN, Place.PASSWORD)
+            self.logout_entered = typed.is_logout(line) and self.place not in (
+                PromptKind.LOGIN,
+                PromptKind.PASSWORD,
+            )
         self.leave_prompt()
 
     def interrupted(self) -> None:
@@ -126,11 +131,11 @@ class Lookout:
 
     def command_prompt_found(self, prompt: str) -> None:
         """The Dialogue has more ways to know one."""
-        self.place, self.prompt = Place.COMMAND, prompt
+        self.place, self.prompt = PromptKind.COMMAND, prompt
         self.logged_in, self.logout_entered, self._inner_login = True, False, False
 
     def leave_prompt(self) -> None:
-        self.place, self._entered_at = Place.UNKNOWN, self._screen.position
+        self.place, self._entered_at = PromptKind.UNKNOWN, self._screen.position
 
     def text_since_entered(self) -> str:
         return self._screen.text(max(self._entered_at or 0, self._screen.position - _PROMPT_WINDOW))
@@ -152,22 +157,25 @@ class Lookout:
             if text.endswith(half_line[start:]):
                 echo = len(half_line) - start
                 # One or two characters may be the end of a prompt, and alike by chance.
-                by_chance = echo <= 2 and self._place_of(text[:-echo]) is Place.UNKNOWN
+                by_chance = echo <= 2 and self._place_of(text[:-echo]) is PromptKind.UNKNOWN
                 return text if by_chance else text[:-echo]
+        for echo in range(len(half_line) - 1, 2, -1):
+            if text.endswith(half_line[:echo]):
+                return text[:-echo]  # the rest of the echo is still on its way
         return text
 
-    def _place_of(self, text: str) -> Place:
+    def _place_of(self, text: str) -> PromptKind:
         profile = self._profile
         for each in reading.with_and_without_logs(text):
             if reading.is_at(each, profile.password):
-                return Place.PASSWORD
+                return PromptKind.PASSWORD
             if reading.is_at(each, profile.login):
-                return Place.LOGIN
+                return PromptKind.LOGIN
             if reading.is_at(each, profile.prompt) or self.is_own_prompt(reading.last_line(each)):
-                return Place.COMMAND
+                return PromptKind.COMMAND
             if reading.is_at(each, profile.confirm, lines=4):
-                return Place.LOGGED_OUT
-        return Place.UNKNOWN
+                return PromptKind.LOGGED_OUT
+        return PromptKind.UNKNOWN
 
     def _hands_off_after_prompt(self, text: str) -> bool:
         """A loader's prompt may pass for a command prompt, and a restart's first words for log lines."""
@@ -176,36 +184,36 @@ class Lookout:
         bare = reading.without_logs(text)
         return _matches(self._profile.hands_off, text[len(bare) - len(reading.last_line(bare)) :])
 
-    def _learn(self, text: str) -> Place:
+    def _learn(self, text: str) -> PromptKind:
         text = reading.without_logs(text)
         line = reading.last_line(text)
         # Before the line end that answers the user's Enter, there is only the echo of what they typed.
         is_fresh = len(line) < len(text) or not self.has_entered
         stem = reading.stem(line)
         if not (self._profile.learn_prompt and is_fresh and stem) or len(line) > _LONGEST_PROMPT:
-            return Place.UNKNOWN
+            return PromptKind.UNKNOWN
         if reading.offers_choice(line):
-            return Place.UNKNOWN
+            return PromptKind.UNKNOWN
         if reading.asks_something(line) and not self._prompt_was_set and stem != self._answered:
             self._question = stem  # it is a command prompt after all, if it comes back after a line
-            return Place.UNKNOWN
-        return Place.COMMAND
+            return PromptKind.UNKNOWN
+        return PromptKind.COMMAND
 
-    def _stand_at(self, place: Place, text: str, half_line: str) -> None:
+    def _stand_at(self, place: PromptKind, text: str, half_line: str) -> None:
         self.place = place
         line = reading.last_line(reading.without_logs(text))
-        if place is Place.COMMAND:
+        if place is PromptKind.COMMAND:
             self.command_prompt_found(line[-_LONGEST_PROMPT:])
             if self._learning:
                 self.own_prompt = reading.stem(line)
             if self._logins and reading.ends_in(text, self._profile.prompt):
                 self._logins.command_prompt(line)
             return
-        if place is not Place.LOGGED_OUT and not (self.has_entered or half_line):
+        if place is not PromptKind.LOGGED_OUT and not (self.has_entered or half_line):
             self.greeted_by_login = True
-        if place is not Place.PASSWORD and not self._inner_login:
+        if place is not PromptKind.PASSWORD and not self._inner_login:
             self.logged_in, self._learning, self.own_prompt = False, True, ""
-        if self._logins and place is Place.LOGIN and not half_line:
+        if self._logins and place is PromptKind.LOGIN and not half_line:
             self._logins.name_prompt(with_parity=self._screen.has_parity(self._screen.position - len(line)))
 
 

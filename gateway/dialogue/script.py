@@ -136,6 +136,7 @@ class Dialogue:
         if dialect := shell.read_probe(self._probe, reply):
             self._judge.prompt_found()
             self._prompts.answered(self._prompt)
+            self._at_command_prompt()
             self._evidence.sweep_began()
             self._sweep, self._answered_at = Sweep(dialect, self._route, self._evidence.numbers), now
             self._enter(State.SWEEPING)
@@ -262,9 +263,9 @@ class Dialogue:
 
     def _at_prompt(self, prompt: Prompt, now: float) -> bytes:
         self._prompt, self._sweep = prompt, None
-        self._lookout.command_prompt_found(prompt.text)
+        if prompt.certain:
+            self._at_command_prompt()
         self._judge.prompt_found()
-        self._guards.prompt_found()
         self._interrupts.brought_a_prompt()
         self._evidence.prompt_found()
         if not self._profile.end_jobs or self._prompts.is_no_shells(prompt):
@@ -277,6 +278,10 @@ class Dialogue:
             self._probe = next(self._evidence.numbers)
         keys = shell.probe(self._probe, again=again)
         return self._type(keys, State.PROBING, now, prompt.echo)
+
+    def _at_command_prompt(self) -> None:
+        self._lookout.command_prompt_found(self._prompt.text)
+        self._guards.prompt_found()
 
     def _log_out(self, keys: Keys, now: float, echo: Echo = Echo.WHOLE_IF_LONG) -> bytes:
         self._evidence.logout_sent()
@@ -307,7 +312,13 @@ class Dialogue:
     # Typing. Every byte that the dialogue sends passes through `_type_on`.
 
     def _type(
-        self, keys: Keys, state: State, now: float, echo: Echo = Echo.WHOLE_IF_LONG, *, is_answer: bool = False
+        self,
+        keys: Keys,
+        state: State,
+        now: float,
+        echo: Echo = Echo.WHOLE_IF_LONG,
+        *,
+        is_answer: bool = False,
     ) -> bytes:
         self._enter(state)
         self._mark, self._patience, self._is_answer = self._screen.position, inf, is_answer
@@ -316,6 +327,8 @@ class Dialogue:
 
     def _type_on(self, now: float) -> bytes:
         burst = self._typist.step(now)
+        if self._typist.gave_up and not self._prompt.certain:
+            self._guards.echo_was_refused()
         if burst:
             self._lookout.look("", settled=False)
             if self._lookout.hands_off:

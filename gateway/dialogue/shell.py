@@ -112,9 +112,10 @@ class Sweep:
         if not self.step.answered:
             self.step = self._list_jobs(delay=_SLEEP)
             return True
-        end = re.search(rf"tg{self._number}z\s", text)
+        # The process table goes to stderr, so it shows even where the last mark has been redirected.
+        end = re.search(rf"tg{self._number}(?:z|(?: \d+)+ \.)\s", text)
         if end and self.route is Route.PROCESS_TABLE:
-            self.step = self._after_processes(text[: end.start()])
+            self.step = self._after_processes(text[: end.end()])
         elif end:
             self.step = self._after_jobs(text[: end.start()])
         return bool(end)

@@ -16,6 +16,7 @@ _LONGEST_LINE = 256
 _LONGEST_READ = 512  # more at once is a paste or an upload, of which only the end matters
 # Enter, also with a parity bit; ^C, ^D, ^Y, ^Z, ^\ and ^]; and a Telnet command that stands for such a key.
 _LINE_END = re.compile(rb"((?:\r|(?<![\x80-\xff])\x8d)[\n\0]?|[\n\x03\x04\x19\x1a\x1c\x1d]|\xff[\xec-\xf5])")
+_PLAIN_KEYS = frozenset(bytes([code]) for code in range(32, 128))
 _ENTER = b"\r\n\x8d"
 _END_OF_FILE = (b"\x04", b"\xff\xec")
 
@@ -60,10 +61,11 @@ class Watch:
         self._read_to = 0  # the position of the last poll that found it settled
 
     def user_typed(self, keys: bytes, now: float) -> None:
-        if self._line and not _LINE_END.search(keys):
-            self._line = (self._line + keys)[-_LONGEST_LINE:]
-        else:
+        line = self._line
+        if not line or keys not in _PLAIN_KEYS:
             self._follow_lines(keys)
+        else:
+            self._line = line + keys if len(line) < _LONGEST_LINE else line[_LONGEST_LINE // 2 :] + keys
         self._typed_at, self._position = now, self.screen.position
 
     @property
@@ -97,6 +99,9 @@ class Watch:
         return self.lookout.look(typed.as_edited(self._line), settled=settled)
 
     def _follow_lines(self, keys: bytes) -> None:
+        if self._line and not _LINE_END.search(keys):
+            self._line = (self._line + keys)[-_LONGEST_LINE:]
+            return
         lookout = self.lookout
         if self._read_to != self.screen.position:
             self._poll(settled=True)

@@ -133,4 +133,6 @@ class _Script:
         distrusted = any(TRUST_HINT in hangup.detail for hangup in self._hangups)
         if distrusted and verdict.outcome is not Outcome.CONFIRMED and TRUST_HINT not in detail:
             detail += f"; an earlier hang-up was no proof: {TRUST_HINT}"
-        return Result(verdict.outcome, detail, retry=self._host.exclusive and not verdict.final)
+        # A retry knows nothing of this run, and would take the login prompt for proof.
+        retry = self._host.exclusive and not verdict.final and not self._evidence.doubts_jobs
+        return Result(verdict.outcome, detail, retry=retry)

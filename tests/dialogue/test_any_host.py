@@ -138,7 +138,9 @@ class Line:
             self.takeover.receive(self._encode(part), trio.current_time())
             if whole.endswith(part):
                 self._password_was_shown = self._password_was_shown or "Password" in whole
-                self._boot_was_shown = self.device.booting and (self._boot_was_shown or whole in BOOT.values())
+                self._boot_was_shown = self.device.booting and (
+                    self._boot_was_shown or whole in BOOT.values()
+                )
 
     def _hang_up(self):
         # Off a line, a close in order right after the logout is evidence, so only the host itself does that.

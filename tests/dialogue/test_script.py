@@ -97,6 +97,31 @@ VENDORS = {
         (b"\x1e", b"\r\nSuccess rate is 0 percent (0/5)\r\nsw-1.lab>"),
         (CLEAR_EXIT, b"exit\r\n\r\nUser Access Verification\r\n\r\nUsername: "),
     ],
+    "cisco-ios, NX-OS in maintenance": [
+        (b"\x03", b"\r\nn9k(maint-mode)(config)# "),
+        (CLEAR_EXIT, b"exit\r\nn9k(maint-mode)# "),
+        (b"\x03", b"\r\nn9k(maint-mode)# "),
+        (CLEAR_EXIT, b"exit\r\n\r\nUser Access Verification\r\nn9k login: "),
+    ],
+    "cisco-ios, IOS-XR with uncommitted changes": [
+        (b"\x03", b"\r\nRP/0/RSP0/CPU0:xr(config-sg-tacacs+)#"),
+        (
+            CLEAR_EXIT,
+            b"exit\r\nUncommitted changes found, commit them before exiting(yes/no/cancel)? [cancel]:",
+        ),
+        (b"no\r\0", b"no\r\nRP/0/RSP0/CPU0:xr#"),
+        (b"\x03", b"\r\nRP/0/RSP0/CPU0:xr#"),
+        (CLEAR_EXIT, b"exit\r\n\r\nUsername: "),
+    ],
+    "junos, Evolved's shell": [
+        (b"\x11\x03", b"\r\n[vrf:none] root@re0:~# "),
+        (CLEAR_EXIT, b"exit\r\nlogout\r\n\r\nre0 login: "),
+    ],
+    "tops20, in EDIT": [
+        (b"\x11\x03\x03", b"^C\r\nYes? (Type H for help): "),
+        (b"M\r\0", b"M\r\n@"),
+        (b"\x15LOGOUT\r\0", b"LOGOUT\r\nKilled Job 9, User OPERATOR, TTY 41,\r\n"),
+    ],
     "junos, with uncommitted changes": [
         (b"\x11\x03", b"\r\n\r\n[edit]\r\nops@r1# "),
         (CLEAR_EXIT, b"exit\r\nDiscard uncommitted changes? [yes,no] (yes) "),

@@ -62,7 +62,7 @@ def test_this_login_ends_and_the_users_other_one_lives(launch, host, stack, mach
     other = Peer(stack.enter_context(socket.create_connection(("127.0.0.1", machine.port))))
     log_in(other, shell)
     type_slowly(other.send, b"sleep 999 &\r")
-    spared = eventually(lambda: len(pids := machine.processes(shell)) == 2 and pids)
+    spared = eventually(lambda: len(pids := machine.processes()) == 2 and pids)
 
     recorder = Recorder(machine.port)
     host.serve(recorder)
@@ -73,13 +73,14 @@ def test_this_login_ends_and_the_users_other_one_lives(launch, host, stack, mach
     for keys in STATES[state]:
         type_slowly(client.send, keys.encode())
         time.sleep(0.6)
-    assert machine.processes(shell) > spared
+    assert machine.processes() > spared
     recorder.mark()
     client.send(DO)
 
     entry = gateway.logout(patience=40)
-    assert (entry["outcome"], entry["user"], machine.processes(shell)) == ("confirmed", name, spared), entry
-    assert machine.run(f"ls /{name}; cat /{name}/file").split() == ["file", "precious"]
+    assert (entry["outcome"], entry["user"], machine.processes()) == ("confirmed", name, spared), entry
+    files = machine.run(f"rm -f /{name}/ed.hup; ls /{name}; cat /{name}/file")  # ed rescues its buffer there
+    assert files.split() == ["file", "precious"]
     if os.environ.get("RECORD"):
         path = ROOT / "tests/dialogue/transcripts" / f"2.9BSD {shell} {state}.jsonl".replace(" ", "-")
         path.write_text("".join(json.dumps(event) + "\n" for event in recorder.events))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.hosts import PROMPT, Telnetd, refuse_options_until_prompt
+from tests.support.hosts import PROMPT, Telnetd, answer_options, refuse_options_until_prompt
 from tests.support.peers import DO
 from tests.support.tools import ROOT, eventually, need, run, script
 
@@ -44,6 +44,19 @@ def test_the_shell_ends(launch, telnetd, keys):
     client.send(DO)
     assert gateway.logout()["outcome"] == "confirmed"
     eventually(lambda: not telnetd.jobs())
+
+
+def test_in_linemode_no_control_key_lands_in_a_file(launch, stack, tmp_path):
+    """With EXTPROC set, the terminal leaves signal keys to the client, which must send IAC IP."""
+    telnetd = stack.enter_context(Telnetd(tmp_path / "host", "stty extproc", flags="--linemode"))
+    gateway = launch('logout.profile = "unix"', before=telnetd)
+    client = gateway.call()
+    assert b"\xff\xfd\x22" in answer_options(client, until=PROMPT, does=[34])
+    client.send(b"cat >notes\r\n")
+    eventually(lambda: "cat" in telnetd.jobs().values())
+    client.send(DO)
+    assert (gateway.logout(patience=40)["outcome"], telnetd.jobs()) == ("confirmed", {})
+    assert (telnetd.home / "notes").read_bytes() == b""
 
 
 def test_ctrl_c_leaves_no_stray_byte(launch, telnetd):

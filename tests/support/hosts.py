@@ -28,9 +28,10 @@ PROMPT = b"sh$ "
 class _Host(ExitStack):
     """Every process of a login carries a mark in its environment, by which the process table shows it."""
 
-    def __init__(self, directory, shell="bash", *, prompt=PROMPT, stty="", has_ps=True):
+    def __init__(self, directory, shell="bash", *, prompt=PROMPT, stty="", has_ps=True, login=None):
         super().__init__()
         self.prompt = prompt
+        self._login = login  # the real one, in place of a program that takes any name
         need(SHELLS[shell].split()[0])
         self.directory, self.home = directory, directory / "home"
         self.home.mkdir(parents=True)
@@ -90,7 +91,9 @@ class SerialLine(_Host):
         ends = (f"pty,raw,echo=0,link={end},ignoreeof" for end in (near, far))
         self.enter_context(running(need("socat"), *ends))
         eventually(lambda: near.exists() and far.exists())
-        login = script(self.directory / "start", f'echo "$2" >>{self.directory}/names; {self._start_shell}')
+        login = self._login or script(
+            self.directory / "start", f'echo "$2" >>{self.directory}/names; {self._start_shell}'
+        )
         getty = f"env --default-signal setsid -wc {need('agetty')} -J -i -L -l {login} - 9600 vt100"
         tty = os.open(far, os.O_RDWR | os.O_NOCTTY)
         self.callback(os.close, tty)
@@ -115,14 +118,17 @@ class SerialLine(_Host):
 
 
 class Telnetd(_Host):
-    def __init__(self, directory, before_shell=""):
-        super().__init__(directory)
+    def __init__(self, directory, before_shell="", *, flags="", **options):
+        super().__init__(directory, **options)
+        self._flags = flags
         self._before_shell = before_shell
 
     def _start(self):
-        login = script(self.directory / "start", f"{self._before_shell}\n{self._start_shell}")
+        login = self._login or script(self.directory / "start", f"{self._before_shell}\n{self._start_shell}")
         listen = f"tcp-listen:{self.port},bind=127.0.0.1,reuseaddr,fork"
-        self.enter_context(running(need("socat"), listen, f"exec:{need('telnetd')} -h -E {login},nofork"))
+        self.enter_context(
+            running(need("socat"), listen, f"exec:{need('telnetd')} {self._flags} -h -E {login},nofork")
+        )
         eventually(lambda: is_listening(self.port))
 
 
@@ -140,6 +146,20 @@ def refuse_options_until_prompt(client):
         seen += client.sock.recv(1)
         if seen[-3:-1] in (b"\xff\xfb", b"\xff\xfd"):
             client.send((b"\xff\xfe" if seen[-2] == 251 else b"\xff\xfc") + seen[-1:])
+
+
+def answer_options(client, until, *, does=(), lets=(1, 3)):
+    """Play a client that `does` some options, and `lets` the host do some: by default, echo."""
+    seen = b""
+    while not seen.endswith(until):
+        byte = client.sock.recv(1)
+        assert byte, seen
+        seen += byte
+        if seen[-3:-1] == b"\xff\xfb":
+            client.send((b"\xff\xfd" if seen[-1] in lets else b"\xff\xfe") + byte)
+        elif seen[-3:-1] == b"\xff\xfd":
+            client.send((b"\xff\xfb" if seen[-1] in does else b"\xff\xfc") + byte)
+    return seen
 
 
 def delayed(port, round_trip):

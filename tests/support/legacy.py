@@ -82,6 +82,7 @@ class Pdp11(ExitStack):
         for shell, (name, uid) in USERS.items():
             self.run(f"echo {name}::{uid}:10::/{name}:/bin/{shell} >>/etc/passwd")
             self.run(f"mkdir /{name}; chmod 777 /{name}")
+            self.run(f"echo precious >/{name}/file; chmod 666 /{name}/file")
         self.run("sync; sleep 1; sync; sleep 1")
 
     def _console_keys(self, keys, until):
@@ -96,24 +97,23 @@ class Pdp11(ExitStack):
         """Run a command as root on the console, and return its output."""
         return self._console_keys(command.encode() + b"\r", b"\n# ").partition("\n")[2].removesuffix("# ")
 
-    def processes(self, shell):
-        """The ids of that user's processes, by the kernel's table. `ps` hangs on this disk."""
-        rows = (line.split() for line in self.run("pstat -p").splitlines())
-        uid = str(USERS[shell][1])
-        return {int(row[10]) for row in rows if len(row) == 15 and row[5] == uid and row[1] != "5"}
+    def processes(self):
+        """The ids of the users' processes, by the kernel's table. `ps` hangs on this disk."""
+        rows = [line.split() for line in self.run("pstat -p | grep ' 10[12] '").splitlines()]
+        return {int(row[10]) for row in rows if len(row) == 15 and row[5] in ("101", "102") and row[1] != "5"}
 
     def reset(self):
-        """End every user's processes, so that each line shows a getty again."""
-        while pids := set().union(*map(self.processes, USERS)):
-            self.run(f"kill -9 {' '.join(map(str, pids))}; rm -f /ann/* /cal/*")
-        for name, _ in USERS.values():
-            self.run(f"echo precious >/{name}/file; chmod 666 /{name}/file")
+        """End the users' processes, so that each line shows a getty again."""
+        while pids := self.processes():
+            self.run(f"kill -9 {' '.join(map(str, pids))}")
 
 
 def until(peer, marker):
     """Like Peer.until, but blind to the parity bit."""
     seen = b""
     while not seen.endswith(marker):
-        assert select.select([peer.sock], [], [], PATIENCE)[0] and (byte := peer.sock.recv(1)), seen
+        assert select.select([peer.sock], [], [], PATIENCE)[0], seen
+        byte = peer.sock.recv(1)
+        assert byte, seen
         seen += bytes([byte[0] & 0x7F])
     return seen

@@ -8,7 +8,19 @@ from itertools import count
 
 import attrs
 
-UNIX_PROMPTS = ["$ ", "# ", "% ", "ann@box:~/src$ ", "box% ", "\u276f ", "box: ", "box> ", "[~] ", "ready", "-> "]
+UNIX_PROMPTS = [
+    "$ ",
+    "# ",
+    "% ",
+    "ann@box:~/src$ ",
+    "box% ",
+    "\u276f ",
+    "box: ",
+    "box> ",
+    "[~] ",
+    "ready",
+    "-> ",
+]
 ROUTER_PROMPTS = ["r1", "sw-2.lab", "RP/0/RSP0/CPU0:xr", "n9k(maint-mode)"]
 BOOT = {
     "unix": "\r\nU-Boot 2023.01\r\nHit any key to stop autoboot:  2 \r\n",
@@ -84,7 +96,11 @@ class Unix(Device):
     def can_be_served(self):
         """The gateway should get this login confirmed, if the line gives no trouble."""
         unkillable = any(job.dies_of == "NOTHING" for job in self.jobs)
-        return not unkillable and self.foreground != "EOF" and not (self.foreground and self.shell_ignores_interrupt)
+        return (
+            not unkillable
+            and self.foreground != "EOF"
+            and not (self.foreground and self.shell_ignores_interrupt)
+        )
 
     def press(self, key):
         if self.booting:
@@ -105,7 +121,9 @@ class Unix(Device):
         if not self.depth:
             return ""
         if not self.foreground:
-            return "^C\r\n" + self.prompt if key == self.interrupt and not self.shell_ignores_interrupt else "^C"
+            return (
+                "^C\r\n" + self.prompt if key == self.interrupt and not self.shell_ignores_interrupt else "^C"
+            )
         if self.foreground == "EOF" or (self.foreground == "TSTP" and key == self.interrupt):
             return "^C"
         if key == "\x1a":
@@ -143,12 +161,17 @@ class Unix(Device):
 
     def _run(self, line):
         if match := re.fullmatch(r'echo tg"(\d+)" \{c\} ~root(?: >/dev/tty \\; exit)?', line):
-            braces, home = "c" if self.dialect == "csh" else "{c}", "~root" if self.dialect == "old" else "/root"
+            braces, home = (
+                "c" if self.dialect == "csh" else "{c}",
+                "~root" if self.dialect == "old" else "/root",
+            )
             return f"tg{match[1]} {braces} {home}\r\n"
         if match := re.fullmatch(_PROCESS_LINE, line):
             return self._by_process_table(match["signals"] or "", match["mark"])
         if match := re.fullmatch(r'echo tg"(\d+)"; jobs -l; echo tg"\1"z', line):
-            rows = (f"[{job.pid}] + {job.pid} Running job\r\n" for job in self.jobs if job.shell == self.depth)
+            rows = (
+                f"[{job.pid}] + {job.pid} Running job\r\n" for job in self.jobs if job.shell == self.depth
+            )
             listing = "jobs: not found\r\n" if self.dialect == "old" else "".join(rows)
             return f"tg{match[1]}\r\n{listing}tg{match[1]}z\r\n"
         if match := re.fullmatch(r"kill -1 ([%\d ]+);(?: kill -CONT \1;)? sleep 1; kill -9 \1[-\d ]*", line):
@@ -179,7 +202,11 @@ class Unix(Device):
         fatal = {"": (), "HUP CONT": ("HUP",), "KILL": ("HUP", "KILL")}[signals]
         self.jobs = [job for job in self.jobs if job.dies_of not in fatal]
         shells = [f"{100 + level} {99 + level} 4000" for level in range(1, self.depth + 1)]
-        rows = [*shells, *(f"{job.pid} {100 + job.shell} 2000" for job in self.jobs), f"900 {100 + self.depth} 2000"]
+        rows = [
+            *shells,
+            *(f"{job.pid} {100 + job.shell} 2000" for job in self.jobs),
+            f"900 {100 + self.depth} 2000",
+        ]
         return f"tg{mark} 900 {' '.join(rows)} .\r\ntg{mark}z\r\n"
 
 

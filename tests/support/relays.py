@@ -1,4 +1,4 @@
-"""Handlers for FakeHost.serve that lead on to a real host's port, and do something to the bytes on the way."""
+"""Handlers for FakeHost.serve that lead on to a real host's port, and change the bytes on the way."""
 
 import re
 import select

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 
-class Place(Enum):
+class PromptKind(Enum):
     """Where a line would go, if it were entered now."""
 
     UNKNOWN = auto()
