@@ -22,10 +22,14 @@ class Guards:
         self._screen = host.screen
         self._lookout = host.lookout
         self._half_line = host.last_input.half_line
+        self._linemode = host.options.linemode
+        self._keys_are_input = False
         self._woke_at_prompt = self._woke_blindly = self._hides_input = False
 
     def allow(self, keys: Keys, *, after_logout: bool) -> bool:
         """Whether these interrupt keys may be typed. `after_logout`, a getty may be waiting for Enter."""
+        if self._keys_are_input and not self.at_a_prompt():
+            return False
         if not any(map(_enters, keys)):
             return True
         if self._hides_input or self.at_password_prompt() or self._is_seen_logged_out():
@@ -48,6 +52,11 @@ class Guards:
         self._woke_at_prompt = True
         # Half a line must not be entered, and an old Unix terminal knows no other key that erases it.
         return (b"@", *keys) if self._profile.end_jobs else keys
+
+    def key_drew_nothing(self) -> None:
+        """In LINEMODE some telnetds turn even IAC IP into a byte, which a silent `cat` writes to its file."""
+        has_output = self.at_a_prompt() or self._lookout.text_since_entered().partition("\n")[2].strip()
+        self._keys_are_input = self._linemode and self._lookout.logged_in and not has_output
 
     def echo_was_refused(self) -> None:
         """What hides its input may be asking for a password, in words that `password` does not know."""

@@ -65,6 +65,10 @@ def without_logs(text: str) -> str:
             return text.rstrip("\r\n")
 
 
+def ends_in_log(text: str) -> bool:
+    return text.endswith("\n") and bool(_LOG_START.search(last_line(text.rstrip("\r\n"))))
+
+
 def with_and_without_logs(text: str) -> Iterator[str]:
     yield text
     if (bare := without_logs(text)) != text:

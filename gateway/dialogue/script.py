@@ -31,6 +31,7 @@ _GETTY_TIME = 1.0
 _SWEEP_GRACE = 4.0
 _KEY_ECHO = 4  # an ignored key draws no more bytes than this
 _MOST_CUT_LINES = 2
+_LINE = 256  # enough bytes for the last line of output
 
 
 class Dialogue:
@@ -224,6 +225,8 @@ class Dialogue:
         last, spent = self._interrupts.last, self._interrupts.gentle_keys_are_spent
         if prompt := self._prompts.find_at_length(self._reply(), last, keys_spent=spent):
             return self._at_prompt(prompt, now)
+        if self._screen.position == self._mark:
+            self._guards.key_drew_nothing()
         if again := self._prompts.key_to_repeat(last, keys_spent=spent):
             self._interrupts.repeat(again)
         elif self._screen.position - self._mark <= _KEY_ECHO and self._guards.at_a_prompt():
@@ -365,7 +368,12 @@ class Dialogue:
         return self._typed_at + self._profile.settle
 
     def _has_paused(self, now: float) -> bool:
-        return now >= self._screen.changed_at + self._pause
+        """A device may log so often that it never falls silent, so in the end log lines count as a pause."""
+        if now >= self._screen.changed_at + self._pause:
+            return True
+        return now >= self._settled_at and reading.ends_in_log(
+            self._screen.text(self._screen.position - _LINE)
+        )
 
     def _await_pause(self, due_at: float, now: float) -> bytes:
         """A prompt that came just in time, or that a busy gateway read late, still gets its pause.
@@ -377,8 +385,8 @@ class Dialogue:
         return self._wait_for_pause(due_at, now) if now < due_at else self._interrupt(now)
 
     def _wait_for_pause(self, at_most: float, now: float) -> bytes:
-        paused_at = inf if self._has_paused(now) else self._screen.changed_at + self._pause
-        return self._wait(min(paused_at, at_most))
+        paused_at = self._screen.changed_at + self._pause
+        return self._wait(min(paused_at, at_most) if now < paused_at else at_most)
 
     def _wait(self, until: float) -> bytes:
         self.deadline = until

@@ -13,7 +13,7 @@ from gateway.dialogue.profile import NO_PROFILE, Profile
 from gateway.dialogue.screen import Screen
 
 _LONGEST_LINE = 256
-_LONGEST_READ = 512  # more at once is a paste or an upload, of which only the end matters
+_LONGEST_READ = 512  # more at once is a paste or an upload, whose lines are not followed
 # Enter, also with a parity bit; ^C, ^D, ^Y, ^Z, ^\ and ^]; and a Telnet command that stands for such a key.
 _LINE_END = re.compile(rb"((?:\r|(?<![\x80-\xff])\x8d)[\n\0]?|[\n\x03\x04\x19\x1a\x1c\x1d]|\xff[\xec-\xf5])")
 _PLAIN_KEYS = frozenset(bytes([code]) for code in range(32, 128))
@@ -37,6 +37,7 @@ class Watch:
     """
 
     __slots__ = (
+        "_is_uploading",
         "_line",
         "_logins",
         "_position",
@@ -56,6 +57,7 @@ class Watch:
         self._logins = Logins(profile.login) if identify else None
         self.lookout = Lookout(self.screen, profile, self._logins, learns=True)
         self._line, self._typed_at, self._position = b"", -inf, 0
+        self._is_uploading = False
         # Output has settled if it is where it was at the poll before. Each kind of poll has its own pace.
         self._position_at_clues = self._position_at_logins = 0
         self._read_to = 0  # the position of the last poll that found it settled
@@ -99,15 +101,16 @@ class Watch:
         return self.lookout.look(typed.as_edited(self._line), settled=settled)
 
     def _follow_lines(self, keys: bytes) -> None:
+        if len(keys) > _LONGEST_READ:
+            self._follow_upload(keys)
+            return
+        self._is_uploading = False
         if self._line and not _LINE_END.search(keys):
             self._line = (self._line + keys)[-_LONGEST_LINE:]
             return
         lookout = self.lookout
         if self._read_to != self.screen.position:
             self._poll(settled=True)
-        if len(keys) > _LONGEST_READ:
-            lookout.line_entered("...")
-            keys = keys[-_LONGEST_LINE:]
         *parts, rest = _LINE_END.split(keys)
         for text, end in zip(parts[::2], parts[1::2], strict=True):
             line, self._line = typed.as_edited(self._line + text), b""
@@ -118,3 +121,12 @@ class Watch:
             else:
                 lookout.interrupted()
         self._line = (self._line + rest)[-_LONGEST_LINE:]
+
+    def _follow_upload(self, keys: bytes) -> None:
+        """The screen is read once, before it begins, so that the rest costs next to nothing."""
+        if not self._is_uploading:
+            self._is_uploading = True
+            self._poll(settled=True)
+            self.lookout.line_entered("...")
+            self.lookout.interrupted()
+        self._line = b"" if keys[-1] in b"\r\n\0" else keys[-1:]

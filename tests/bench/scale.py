@@ -59,6 +59,8 @@ def _sessions(directory, count, rounds):
                         selector.unregister(key.fileobj).fileobj.close()
                     elif b"exit" in typed or b"\x03" in typed:
                         key.fileobj.send(b"\r\nlogin: " if b"exit" in typed else b"\r\n$ ")
+                    elif typed.endswith(b"\r"):
+                        key.fileobj.send(typed + b"\n$ ")  # it echoes the probe, and is no shell
         confirmed = re.compile(
             rf'logouts_total\{{host="plain",outcome="confirmed",reason="idle"\}} {count}\.0'
         )

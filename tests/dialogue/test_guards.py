@@ -2,8 +2,10 @@
 
 import pytest
 
+from gateway.demo.host import _Terminal
 from gateway.dialogue.clues import Clues
 from gateway.dialogue.evidence import Evidence
+from gateway.dialogue.lookout import Lookout
 from gateway.dialogue.states import State
 from gateway.dialogue.takeover import Takeover
 from gateway.protocol.words import Outcome
@@ -135,6 +137,12 @@ def test_a_router_that_is_logged_out_is_not_logged_in_again(after):
     react = transcript((b"\x03", b"\r\nr1#" + IOS_LOG), (CLEAR_EXIT, b"exit" + PRESS_RETURN + after))
     assert Play(CISCO, react).confirmed
     assert b"\r" not in all_typed(Play(CISCO, silent, b"r1#", PRESS_RETURN + after))
+
+
+def test_a_router_that_never_stops_logging():
+    react = transcript((b"\x03", b"\r\nr1#"), (CLEAR_EXIT, b"exit" + PRESS_RETURN))
+    play = Play(CISCO, react, b"r1#", arriving=[(n / 10 + 0.05, IOS_LOG) for n in range(300)])
+    assert play.confirmed and play.now < 3
 
 
 @pytest.mark.parametrize(("reply", "times"), [(b"% Invalid input\r\n", 2), (b"Not now.\r\n", 3), (b"", 5)])
@@ -286,7 +294,7 @@ def test_on_a_raw_port_no_telnet_is_read_or_sent():
 
 
 def test_in_linemode_signal_keys_are_telnet_commands():
-    host = taken_over(watched(UNIX, b"$ ", "cat\r"))
+    host = taken_over(watched(UNIX, b"$ ", "app\r", b"app\r\nWorking\r\n"))
     host.options.overhear(253, 34, from_client=False)
     host.options.overhear(251, 34, from_client=True)
     assert Play(UNIX, silent, host=host, limit=3.5).typed == [
@@ -295,3 +303,22 @@ def test_in_linemode_signal_keys_are_telnet_commands():
         b"\xff\xed" * 2,
         b"\xff\xee\xff\xf4",
     ]
+
+
+def test_the_demos_host_is_logged_out_by_unix():
+    jobs = {}
+    terminal = _Terminal(jobs)
+
+    def react(data):
+        return b"".join(map(terminal.press, data))
+
+    assert Play(UNIX, react, b"login: ", "ann\r", react(b"ann\r")).confirmed and not jobs
+
+
+def test_keys_within_a_line_and_an_upload_do_not_read_the_screen(monkeypatch):
+    watch = watched(UNIX, b"$ ", "r", b"r", "z\r", b"z\r\n", "line\r" * 200, b"ok")
+    monkeypatch.setattr(Lookout, "look", lambda *_, **__: pytest.fail("the screen was read"))
+    for keys in [b"line\r" * 200 + b"x", *[b"x"] * 1000]:
+        watch.user_typed(keys, 0)
+        watch.host_said(keys, 0)
+    assert 0 < len(watch.last_input.half_line) <= 256

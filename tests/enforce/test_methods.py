@@ -130,3 +130,69 @@ def test_at_most_32_commands_run_and_each_has_its_own_timeout(serve, tmp_path):
     gateway.counts(32, "logouts_total", outcome="failed")
     eventually(lambda: len(list(tmp_path.glob("ran-*"))) == 35)
     assert gateway.metric("logouts_pending") == 3
+
+
+LINE = 'exclusive = true\nlogout.profile = "hangs-up"\n'
+HANGS_UP = '[profiles.hangs-up]\nextends = "quick"\nhangup_confirms = true\nhands_off = "^Booting"'
+
+
+def hang_up_after_the_logout(gateway):
+    client, server = gateway.session()
+    client.send(b"x" + DO)
+    server.expect(b"x\x03")
+    server.send(b"$ ")
+    server.expect(b"exit\r\0")
+    server.close()
+
+
+def test_on_a_line_a_hangup_proves_nothing(serve, host):
+    gateway = serve(LINE, more=HANGS_UP)
+    hang_up_after_the_logout(gateway)
+    line = host.accept()
+    line.send(b"server login: ")
+    assert line.rest() == b""
+    assert gateway.logout()["outcome"] == "unconfirmed"
+    assert "logout.trust_connection" in gateway.logout()["detail"]
+
+
+def test_unless_the_connection_is_trusted(serve, host):
+    gateway = serve(LINE + "logout.trust_connection = true", more=HANGS_UP)
+    hang_up_after_the_logout(gateway)
+    assert gateway.logout()["outcome"] == "confirmed" and not host.was_called()
+
+
+@pytest.mark.parametrize(("last_line", "outcome"), [(b"exit\r\n", "confirmed"), (b"make\r\n", "unconfirmed")])
+def test_a_program_that_sends_exit_and_closes(serve, last_line, outcome):
+    gateway = serve('logout.profile = "unix"\nlogout.on_disconnect = "logout"')
+    client, server = gateway.session()
+    client.send(last_line)
+    client.close()
+    server.expect(last_line)
+    gateway.counts(1, "logouts_pending")
+    server.close()
+    assert gateway.logout()["outcome"] == outcome
+
+
+@pytest.mark.parametrize(("wait", "outcome"), [(500, "confirmed"), (600, "unconfirmed")])
+def test_a_restart_is_waited_out_past_the_timeout(serve, wait, outcome):
+    gateway = serve(LINE, more=HANGS_UP)
+    client, server = gateway.session()
+    client.send(b"reload\r")
+    server.expect(b"reload\r")
+    server.send(b"\r\nBooting\r\n")
+    client.until(b"Booting")
+    client.send(DO)
+    gateway.jump(1)
+    gateway.jump(wait)
+    server.send(b"login: ")
+    assert (server.rest(), gateway.logout()["outcome"]) == (b"", outcome)
+
+
+def test_native_does_not_apply_to_a_raw_port(serve):
+    gateway = serve(
+        'protocol = "raw"\nlogout.methods = ["native", "command"]\nlogout.command = ["true"]\n'
+        'logout.on_disconnect = "logout"'
+    )
+    client, server = gateway.session()
+    client.close()
+    assert server.rest() == b"" and gateway.logout()["detail"].startswith("command: ")

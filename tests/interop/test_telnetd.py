@@ -46,17 +46,19 @@ def test_the_shell_ends(launch, telnetd, keys):
     eventually(lambda: not telnetd.jobs())
 
 
-def test_in_linemode_no_control_key_lands_in_a_file(launch, stack, tmp_path):
-    """With EXTPROC set, the terminal leaves signal keys to the client, which must send IAC IP."""
-    telnetd = stack.enter_context(Telnetd(tmp_path / "host", "stty extproc", flags="--linemode"))
-    gateway = launch('logout.profile = "unix"', before=telnetd)
+@pytest.mark.parametrize(
+    ("flags", "outcome", "notes"), [("", "confirmed", b""), ("--linemode", "failed", b"\x03")]
+)
+def test_a_client_in_linemode(launch, stack, tmp_path, flags, outcome, notes):
+    """`--linemode` sets EXTPROC. Then this telnetd cannot interrupt, and makes a byte of IAC IP."""
+    telnetd = stack.enter_context(Telnetd(tmp_path / "host", flags=flags))
+    gateway = launch('logout.profile = "unix"\nlogout.timeout = "5s"', before=telnetd)
     client = gateway.call()
     assert b"\xff\xfd\x22" in answer_options(client, until=PROMPT, does=[34])
     client.send(b"cat >notes\r\n")
     eventually(lambda: "cat" in telnetd.jobs().values())
     client.send(DO)
-    assert (gateway.logout(patience=40)["outcome"], telnetd.jobs()) == ("confirmed", {})
-    assert (telnetd.home / "notes").read_bytes() == b""
+    assert (gateway.logout()["outcome"], (telnetd.home / "notes").read_bytes()) == (outcome, notes)
 
 
 def test_ctrl_c_leaves_no_stray_byte(launch, telnetd):
