@@ -119,6 +119,9 @@ class Prompts:
     def was_unanswered(self, prompt: Prompt) -> bool:
         return self._unanswered[prompt.stem] > 0
 
+    def may_be_an_imitation(self, prompt: Prompt) -> bool:
+        return prompt.certain and self.was_unanswered(prompt) and not self._of_shells
+
     def is_no_shells(self, prompt: Prompt) -> bool:
         return prompt.stem in self._of_others
 

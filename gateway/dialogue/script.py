@@ -153,9 +153,10 @@ class Dialogue:
             return self._wait(self._settled_at)
         if prompted_again:
             self._judge.prompt_found()
-        elif shell.probe_was_cut(reply):
+        if not prompted_again and shell.probe_was_cut(reply) and not self._typist.is_careful:
             self._typist.slow_down()
-        self._prompts.unanswered(self._prompt, prompted_again=prompted_again and "/dev/tty:" not in reply)
+        else:
+            self._prompts.unanswered(self._prompt, prompted_again=prompted_again and "/dev/tty:" not in reply)
         self._interrupts.repeat(self._interrupts.last)
         return self._interrupt(now)
 
@@ -275,9 +276,7 @@ class Dialogue:
             self._prompts.send_typed(prompt)
             return self._log_out(self._profile.send, now, prompt.echo)
         again = self._prompts.was_unanswered(prompt) and prompt.certain
-        if again:
-            self._judge.logout_sent()  # to a program that only imitates a shell
-        else:
+        if not again:
             self._probe = next(self._evidence.numbers)
         keys = shell.probe(self._probe, again=again)
         return self._type(keys, State.PROBING, now, prompt.echo)
@@ -341,7 +340,11 @@ class Dialogue:
                 burst = b""
             elif b"\r" in burst or b"\n" in burst:
                 self._lookout.leave_prompt()
-                if self.state is State.LOGGING_OUT:
+                # The second probe logs out of a program that only imitates a shell.
+                is_second_probe = self.state is State.PROBING and self._prompts.may_be_an_imitation(
+                    self._prompt
+                )
+                if self.state is State.LOGGING_OUT or is_second_probe:
                     self._judge.logout_sent()
         if self._typist.busy:
             self.deadline = self._typist.deadline

@@ -21,7 +21,7 @@ import attrs
 from gateway.dialogue.profile import Keys, Special
 
 # Jobs get this long between SIGHUP and SIGKILL, and the time that the next line takes to type.
-_GRACE = 0.7
+_GRACE = 0.6
 _SLEEP = 1.2  # a `sleep 1` in a line, and the commands around it
 _MOST_KILLS = 2
 _JOBS_TO_A_LINE = 8

@@ -75,6 +75,10 @@ class Typist:
     def busy(self) -> bool:
         return bool(self._unsent)
 
+    @property
+    def is_careful(self) -> bool:
+        return self._pace is _CAREFUL
+
     def start(self, keys: Keys, now: float, echo: Echo) -> None:
         self._unsent.clear()
         self._echo, self.gave_up, self._line, self._sent_at = echo, False, b"", now

@@ -23,6 +23,7 @@ from tests.support.model_host import BOOT, LOGS, Router, Unix
 from tests.support.relays import with_parity
 
 SEEDS = range(*map(int, os.environ.get("LOGOUT_SEEDS", "0-250").split("-")))
+ONCE_FAILED = [5800, 8667]
 
 
 class Line:
@@ -183,7 +184,7 @@ async def log_out(seed, clock):
 
 def test_confirmed_is_true_and_nothing_is_harmed():
     outcomes, faults = Counter(), []
-    for seed in SEEDS:
+    for seed in [*SEEDS, *ONCE_FAILED]:
         clock = trio.testing.MockClock(autojump_threshold=0)
         try:
             outcomes[trio.run(log_out, seed, clock, clock=clock)] += 1
