@@ -8,7 +8,9 @@ WORKERS ?= 6
 demo: .venv/run
 	$(BIN)/telnet-gateway demo
 
+# Tests start the gateway hundreds of times. Where Python may not write bytecode, each start would compile it.
 test: .venv/dev
+	$(BIN)/python -m compileall -q gateway
 	$(BIN)/pytest -n $(WORKERS)
 
 test-shells: .venv/dev

@@ -6,8 +6,10 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from gateway.errors import Failure
 
-class StateDirError(Exception):
+
+class StateDirError(Failure):
     """The state directory cannot be used."""
 
 

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from gateway.admin.messages import SOCKET_NAME, Request, socket_address
+from gateway.errors import Failure
 
 _ANSWER_TIME = 60.0
 # The gateway bounds each logout by the config's timeouts, which a client cannot know.
 _LOGOUT_ANSWER_TIME = 3600.0
 
 
-class AdminError(Exception):
+class AdminError(Failure):
     """The gateway cannot be reached, or has refused the request."""
 
 

@@ -3,32 +3,16 @@
 import tomllib
 from argparse import Namespace
 from importlib.resources import files
-from typing import Any
 
-import trio
-
-from gateway import daemon
 from gateway.cli.arguments import AddCommand
 from gateway.cli.output import complain, print_table
 from gateway.config.crosschecks import unguarded_doors
 from gateway.config.describe import describe
-from gateway.config.errors import ConfigError
 from gateway.config.profiles import built_in_texts
-from gateway.config.reader import load, read_config
-from gateway.config.settings import DEFAULT_METRICS, Config
+from gateway.config.reader import load
 from gateway.config.values import nearest
-from gateway.demo import story
-from gateway.net import sockets
 from gateway.net.firewall import firewall_script, removal_script
-from gateway.observe.log import LEVELS, diagnostics
-
-_FLAGS = {
-    "hosts.default.listen": "--listen",
-    "hosts.default.connect": "--connect",
-    "hosts.default.idle.timeout": "--idle-timeout",
-    "hosts.default.logout.profile": "--profile",
-    "metrics.listen": "--metrics",
-}
+from gateway.observe.log import LEVELS
 
 
 def add_commands(add: AddCommand) -> None:
@@ -56,39 +40,9 @@ def add_commands(add: AddCommand) -> None:
 
 
 def run(args: Namespace) -> int:
-    has_flags = any(
-        value is not None
-        for value in (args.listen, args.connect, args.idle_timeout, args.profile, args.metrics)
-    )
-    config = _from_flags(args) if has_flags else load(args.config)
-    with diagnostics(args.log_level):
-        trio.run(daemon.serve, config)
-    return 0
+    from gateway.cli import serving
 
-
-def _from_flags(args: Namespace) -> Config:
-    if args.config_given:
-        args.parser.error("give either -c FILE, or --listen and --connect with their flags, not both")
-    if args.listen is None or args.connect is None:
-        args.parser.error("without a config file, both --listen and --connect are needed")
-    host: dict[str, Any] = {"listen": args.listen, "connect": args.connect}
-    if args.idle_timeout is not None:
-        host["idle"] = {"timeout": args.idle_timeout}
-    if args.profile is not None:
-        host["logout"] = {"profile": args.profile}
-    metrics = {"listen": args.metrics} if args.metrics is not None else {}
-    if not metrics and not trio.run(
-        sockets.is_free, DEFAULT_METRICS
-    ):  # a second quick gateway should just start
-        complain(f"{DEFAULT_METRICS} is taken, so metrics are off; --metrics names another address")
-        metrics = {"listen": "off"}
-    try:
-        return read_config({"hosts": {"default": host}, "metrics": metrics})
-    except ConfigError as error:
-        faults = str(error).replace("the command line: ", "")
-        for key, flag in _FLAGS.items():
-            faults = faults.replace(key, flag)
-        raise ConfigError(faults) from None
+    return serving.run(args)
 
 
 def check(args: Namespace) -> int:
@@ -128,8 +82,6 @@ def profiles(args: Namespace) -> int:
 
 
 def demo(args: Namespace) -> int:
-    if not args.serve:
-        return 0 if trio.run(story.play) else 1
-    with diagnostics("info"):
-        trio.run(story.serve)
-    return 0
+    from gateway.cli import serving
+
+    return serving.demo(args)

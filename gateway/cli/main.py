@@ -8,18 +8,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from gateway import __version__
-from gateway.admin.client import AdminError
 from gateway.cli import history, local, remote
 from gateway.cli.output import complain
 from gateway.config.errors import ConfigError
-from gateway.enforce.journal_file import JournalError
-from gateway.history.files import HistoryError
-from gateway.net.sockets import ListenError
-from gateway.observe.audit import AuditError
-from gateway.state_dir import StateDirError
+from gateway.errors import Failure
 
 _DEFAULT_CONFIG = "/etc/telnet-gateway/gateway.toml"
-_FAILURES = (AdminError, AuditError, HistoryError, JournalError, ListenError, StateDirError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except* ConfigError as group:
         complain(_first(group))
         status = 2
-    except* _FAILURES as group:
+    except* Failure as group:
         complain(_first(group))
     except* BrokenPipeError:  # as in `| head`; without this, the interpreter's last flush would complain too
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -9,6 +9,7 @@ from contextlib import closing
 import attrs
 
 from gateway.enforce.journal_format import FORMAT_VERSION
+from gateway.errors import Failure
 from gateway.state_dir import StateDir
 
 OWED, QUARANTINED = "owed", "quarantined"
@@ -16,7 +17,7 @@ Key = tuple[str, str]  # the table, and the row's key in it
 _BUSY_TIME = 0.5
 
 
-class JournalError(Exception):
+class JournalError(Failure):
     """The journal cannot be read."""
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from gateway.config.errors import ConfigError
 from gateway.config.source import find_state_dir, parse, read_text
+from gateway.errors import Failure
 
 STANDARD_INPUT = Path("-")
 LONGEST_LINE = 1 << 20
@@ -21,7 +22,7 @@ _OTHER_MARKS = {b"BZh": "bzip2", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd
 _COMPRESSED = r"(?:\.(?:gz|bz2|xz|zst))?"
 
 
-class HistoryError(Exception):
+class HistoryError(Failure):
     """The logs cannot be read, so there is no answer."""
 
 

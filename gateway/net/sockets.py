@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from gateway.config.address import Address
+from gateway.errors import Failure
 from gateway.net.resolver import Resolver, SocketAddress
 
 OUT_OF_RESOURCES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
@@ -26,7 +27,7 @@ _NO_SUCH_INTERFACE = 2**31 - 1
 _TCP_INFO = struct.Struct("=2xBB40xI4xII")
 
 
-class ListenError(Exception):
+class ListenError(Failure):
     """A port cannot be opened."""
 
 

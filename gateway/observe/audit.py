@@ -12,6 +12,7 @@ from pathlib import Path
 
 import attrs
 
+from gateway.errors import Failure
 from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 
@@ -35,7 +36,7 @@ _FIELDS = [field.name for field in attrs.fields(Event) if field.name != "kind"]
 _values_of = attrgetter(*_FIELDS)
 
 
-class AuditError(Exception):
+class AuditError(Failure):
     """The audit log cannot be opened."""
 
 

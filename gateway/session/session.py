@@ -156,8 +156,6 @@ class Session:
         if self.phase is Phase.RELAYING:
             self._client_leg.attach(self._relay.from_client, self._leg_changed)
             self._host_leg.attach(self._relay.from_host, self._leg_changed)
-            if self._client_leg.queue:  # the banner
-                self._relay.apply_back_pressure()
         while True:
             try:
                 if await self._take_turn():

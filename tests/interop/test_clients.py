@@ -149,9 +149,10 @@ def test_a_kermit_download_outlasts_the_idle_limit(launch, host, stack, tmp_path
         f"input 10 sh$, lineout kermit -Y -I -i -p {parity[0]} -s file, set parity {parity}, "
         f"set file display none, receive {tmp_path}/copy"
     )
+    began = time.monotonic()
     with kermit(gateway.port, download + r", echo status=\v(status), pause 60") as screen:
         screen.shows(b"status=0")
-        assert gateway.metric("warnings_total") == 0 and gateway.sessions()[0]["age_seconds"] > 4
+        assert not gateway.audit("warning") and time.monotonic() - began > 4
     assert (tmp_path / "copy").read_bytes() == payload
 
 

@@ -61,7 +61,7 @@ def test_real_telnet_dials_a_real_telnetd_and_end_job_ends_its_job(site, tmp_pat
     with inside(site.hosts):
         site.enter_context(telnetd)
     # The same telnetd and login, on the host's own address.
-    serve = f"exec:{need('telnetd')} -h -E {telnetd.directory}/login,nofork"
+    serve = f"exec:{need('telnetd')} -h -E {telnetd.directory}/start,nofork"
     site.enter_context(running(*within(site.hosts), need("socat"), f"tcp-listen:23,bind={HOST},fork", serve))
     eventually(lambda: site.shell("ss -Hltn sport = 23", site.hosts))
     command = [*within(site.hosts), "env", f"END_JOB_RECORDS={tmp_path}/records", f"{ROOT}/deploy/end-job"]
