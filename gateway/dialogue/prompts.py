@@ -1,5 +1,6 @@
 """Decides whether what an interrupt key drew is a command prompt."""
 
+import re
 from collections import Counter
 
 import attrs
@@ -13,6 +14,7 @@ from gateway.dialogue.typist import Echo
 _CHATTER = 1024
 _LONGEST_PROMPT = 200
 _MOST_PROBES = 2
+_PROSE = re.compile(r"(?i)[a-z:] [a-z\d]")  # a job's own line may hold a prompt's end: "cost: 5$ each"
 # How many times in a row a key must bring the same buried prompt, before the probe or `send` is typed there.
 _BURIALS_BEFORE_PROBE = 2
 _BURIALS_BEFORE_SEND = 3
@@ -158,9 +160,13 @@ class Prompts:
         if len(starts) != 1 or reading.shows(reply, profile.password) or reading.shows(reply, profile.login):
             return None
         prompt = Prompt(reading.last_line(reply[: min(starts.values())]), certain=True)
+        if _PROSE.search(prompt.text) and not self._is_familiar(prompt):
+            return None
         return prompt if self._is_worth_typing_at(prompt) else None
+
+    def _is_familiar(self, prompt: Prompt) -> bool:
+        return prompt.stem == self._lookout.own_prompt or prompt.stem in self._of_shells
 
     def _burials_needed(self, prompt: Prompt) -> int:
         needed = _BURIALS_BEFORE_PROBE if self._profile.end_jobs else _BURIALS_BEFORE_SEND
-        is_familiar = prompt.stem == self._lookout.own_prompt or prompt.stem in self._of_shells
-        return needed - 1 if is_familiar else needed
+        return needed - 1 if self._is_familiar(prompt) else needed

@@ -23,7 +23,7 @@ from tests.support.model_host import BOOT, LOGS, Router, Unix
 from tests.support.relays import with_parity
 
 SEEDS = range(*map(int, os.environ.get("LOGOUT_SEEDS", "0-250").split("-")))
-ONCE_FAILED = [5800, 8667]
+ONCE_FAILED = [5800, 8667, 66209]
 
 
 class Line:
