@@ -11,7 +11,7 @@ demo: .venv/run
 # Tests start the gateway hundreds of times. Where Python may not write bytecode, each start would compile it.
 test: .venv/dev
 	$(BIN)/python -m compileall -q gateway
-	$(BIN)/pytest -n $(WORKERS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 test-shells: .venv/dev
 	$(BIN)/pytest -n $(WORKERS) -m wide
@@ -28,6 +28,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 
 bench: .venv/dev
+	$(BIN)/python -m compileall -q gateway
 	$(BIN)/python -m tests.bench $(ARGS)
 
 fuzz: .venv/dev

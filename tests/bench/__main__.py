@@ -19,7 +19,7 @@ PARTS = {
 
 parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
 parser.add_argument("--only", choices=PARTS, action="append")
-parser.add_argument("--rounds", type=int, default=7)
+parser.add_argument("--rounds", type=int, default=3)
 parser.add_argument("--seconds", type=float, default=1, help="the length of one run")
 args = parser.parse_args()
 with tempfile.TemporaryDirectory() as directory:

@@ -8,6 +8,7 @@ from statistics import median
 from tests.bench import relays
 from tests.support.tools import free_port
 
+RUNS = 3
 # Each load: its mode and connections, and for each figure its place in the output, its scale and its target.
 LOADS = {
     ("keys", 1): [("round trip, median (us)", 1, 1, "<= 1.25"), ("round trip, p99 (us)", 2, 1, "")],
@@ -19,7 +20,8 @@ LOADS = {
 }
 
 
-def measure(directory, rounds, seconds, tls=False):
+def _whole_run(directory, rounds, seconds, tls):
+    """Start every relay afresh. Return each load's figures for each relay, as the median of the rounds."""
     host_port, results = free_port(), defaultdict(list)
     with ExitStack() as stack:
         started = {"direct": relays.Relay(None, host_port)} | {
@@ -40,18 +42,27 @@ def measure(directory, rounds, seconds, tls=False):
                     figures = relays.load(directory, mode, host_port, *front)
                     busy = (relay.cpu_seconds() - cpu) / (time.monotonic() - began)
                     results[mode, connections, name].append([*figures, busy])
+    return names, {
+        key: [median(column) for column in zip(*rows, strict=True)] for key, rows in results.items()
+    }
 
-    header = ["over TLS" if tls else "figure", *names, "ratio", "target", "busy"]
+
+def measure(directory, rounds, seconds, tls=False):
+    runs = []
+    for _ in range(RUNS):
+        names, run = _whole_run(directory, rounds, seconds, tls)
+        runs.append(run)
+    header = ["over TLS" if tls else "figure", *names, "ratio", *([] if tls else ["target"]), "busy"]
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for load, figures in LOADS.items():
+        busy = ", ".join(
+            f"{median(run[*load, name][-1] for run in runs):.0%}" for name in ("haproxy", "gateway")
+        )
         for title, place, scale, target in figures:
-            value = {name: median(run[place] for run in results[*load, name]) / scale for name in names}
-            busy = ", ".join(
-                f"{median(run[-1] for run in results[*load, name]):.0%}" for name in ("haproxy", "gateway")
-            )
-            cells = " | ".join(f"{figure:,.0f}" for figure in value.values())
-            ratio = value["gateway"] / value["haproxy"]
-            print(f"| {title} | {cells} | {ratio:.2f} | {'' if tls else target} | {busy} |")
+            cells = [f"{median(run[*load, name][place] for run in runs) / scale:,.0f}" for name in names]
+            ratios = [run[*load, "gateway"][place] / run[*load, "haproxy"][place] for run in runs]
+            cells += [f"{min(ratios):.2f}-{max(ratios):.2f}", *([] if tls else [target]), busy]
+            print(f"| {title} | {' | '.join(cells)} |")
 
 
 def measure_tls(directory, rounds, seconds):
