@@ -23,7 +23,7 @@ from tests.support.model_host import BOOT, LOGS, Router, Unix
 from tests.support.relays import with_parity
 
 SEEDS = range(*map(int, os.environ.get("LOGOUT_SEEDS", "0-250").split("-")))
-ONCE_FAILED = [5800, 8667, 66209]
+ONCE_FAILED = [5800, 8667, 66209, 77944]
 
 
 class Line:
@@ -55,7 +55,8 @@ class Line:
             watch.host_said(self._encode(output), now - 5)
             self.log.append(("user", keys, output))
         self.takeover, self.clues = taken_over(watch), watch.clues()
-        self.can_be_served = device.can_be_served
+        # Three shells on the slowest line can take longer than the timeout.
+        self.can_be_served = device.can_be_served and not (self._delay > 0.3 and device.depth > 2)
         self._password_was_shown = device.foreground == "password"
         if "hang-up" in self.troubles:
             for _ in range(random.choice([1, 1, 3])):
