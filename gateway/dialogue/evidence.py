@@ -34,8 +34,12 @@ class Evidence:
     sends: int = 0
     numbers: Iterator[int] = attrs.Factory(lambda: count(41))  # for marking the shell's answers
     # Why jobs may be alive even if the login has ended, and the login's shells, if they are known.
-    _doubts: dict[str, frozenset[int]] = attrs.field(init=False, factory=dict)
+    _doubts: dict[str, frozenset[int]] = attrs.field(init=False)
     _sweeping: bool = attrs.field(init=False, default=False)
+
+    @_doubts.default
+    def _earlier_doubts(self) -> dict[str, frozenset[int]]:
+        return {"an interrupted logout may have left its jobs": frozenset()} if self.clues.doubts_jobs else {}
 
     @property
     def has_sent(self) -> bool:

@@ -93,11 +93,17 @@ def _job(row: _Row) -> Job:
 
 
 def _clues_row(clues: Clues) -> _Row:
-    return {"hands_off": clues.hands_off, "greeted_by_login": clues.greeted_by_login}
+    return {
+        "hands_off": clues.hands_off,
+        "greeted_by_login": clues.greeted_by_login,
+        "doubts_jobs": clues.doubts_jobs,
+    }
 
 
 def _clues(row: _Row) -> Clues:
-    return Clues(hands_off=row["hands_off"], greeted_by_login=row["greeted_by_login"])
+    return Clues(
+        hands_off=row["hands_off"], greeted_by_login=row["greeted_by_login"], doubts_jobs=row["doubts_jobs"]
+    )
 
 
 # Format 1. It has names where format 2 has addresses, so the config fills the gap.

@@ -98,7 +98,7 @@ class _Script:
         return Dialogue(self._profile, self._connection.takeover, self._evidence, trio.current_time())
 
     async def _reconnect(self) -> None:
-        self._note_hands_off()
+        self._note_clues()
         while self._connection.gone:
             try:
                 await self._connection.redial()
@@ -110,18 +110,19 @@ class _Script:
         connection = self._connection
         await connection.wait(dialogue.deadline)  # output that back-pressure held up makes the screen stale
         while not connection.gone:
-            connection.send(dialogue.step(trio.current_time()))
-            self._note_hands_off()
+            keys = dialogue.step(trio.current_time())
+            self._note_clues()
+            connection.send(keys)
             if dialogue.verdict:
                 return dialogue.verdict
             if not connection.gone:
                 await connection.wait(dialogue.deadline)
         verdict = dialogue.hang_up(connection.ended_at, orderly=connection.closed_by_host)
-        self._note_hands_off()
+        self._note_clues()
         return verdict
 
-    def _note_hands_off(self) -> None:
-        clues = self._evidence.clues
+    def _note_clues(self) -> None:
+        clues = attrs.evolve(self._evidence.clues, doubts_jobs=self._evidence.doubts_jobs)
         if clues.hands_off or self._evidence.keys:
             self._connection.remember(clues)
         if clues.hands_off and not self._is_listening:
@@ -133,6 +134,6 @@ class _Script:
         distrusted = any(TRUST_HINT in hangup.detail for hangup in self._hangups)
         if distrusted and verdict.outcome is not Outcome.CONFIRMED and TRUST_HINT not in detail:
             detail += f"; an earlier hang-up was no proof: {TRUST_HINT}"
-        # A retry knows nothing of this run, and would take the login prompt for proof.
+        # Where jobs are in doubt, a retry could prove no more than this run.
         retry = self._host.exclusive and not verdict.final and not self._evidence.doubts_jobs
         return Result(verdict.outcome, detail, retry=retry)

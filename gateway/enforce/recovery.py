@@ -9,6 +9,7 @@ import trio
 
 from gateway.config.address import Address
 from gateway.config.settings import Host
+from gateway.dialogue.clues import Clues
 from gateway.enforce.connection import HostConnection, Trace
 from gateway.enforce.debts import Debts
 from gateway.enforce.enforcer import Enforcer
@@ -174,7 +175,10 @@ class Recovery:
             return Result(Outcome.FAILED, "a caller has taken the line meanwhile")
         host = attrs.evolve(door, connect=line.address)
         job = _as_configured(quarantine.job, host)
-        connection = self._enforcer.connection_for(job, host, attrs.evolve(quarantine.clues, hands_off=False))
+        clues = Clues(
+            greeted_by_login=quarantine.clues.greeted_by_login
+        )  # only this is about the line itself
+        connection = self._enforcer.connection_for(job, host, clues)
         connection.trace = trace
         return await self._log_out(
             job, host, order, connection, self._hold(line, job, checks_quarantine=True)

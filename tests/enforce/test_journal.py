@@ -23,7 +23,7 @@ HERE = Address("127.0.0.1", 1)
 JOB = Job(
     "a-1", "cs", "cs-2001", Address("cs.example", 2001), True, "192.0.2.7:5", 1.5, HERE, HERE, "al", "CN=al"
 )
-DEBT = Debt(JOB, Clues(hands_off=True, greeted_by_login=True), lifts_quarantine=True)
+DEBT = Debt(JOB, Clues(*[True for _ in attrs.fields(Clues)]), lifts_quarantine=True)
 QUARANTINE = Quarantine(
     JOB, frozenset({"cs-2001", "db"}), 2.5, "why", DEBT.clues, retry=True, typed_attempts=2
 )
@@ -58,10 +58,6 @@ async def test_every_field_comes_back_and_is_gone_when_settled(store):
     store.journal.lift(JOB.connect)
     await store.journal.durable()
     assert store.on_disk() == ([], []) and not store.errors
-
-
-def test_the_rows_have_a_field_for_every_clue():
-    assert [field.name for field in attrs.fields(Clues)] == ["hands_off", "greeted_by_login"]
 
 
 async def test_a_field_of_a_later_release_is_ignored(store):

@@ -205,3 +205,19 @@ def test_a_full_disk_stops_nothing_even_at_a_restart(launch, tmp_path, stack):
     eventually(lambda: "cannot write the journal" in gateway.log and "No space left" in gateway.log)
     (state / "filler").unlink()
     gateway.logout(16)  # every line waited for room, and is whole
+
+
+def test_a_recovery_remembers_that_a_key_may_have_ended_the_shell_before_its_jobs(launch, host):
+    profile = '[profiles.blunt]\nextends = "unix"\ninterrupt = ["<ctrl-d>"]\nsettle = "300ms"\n'
+    gateway = launch(
+        'exclusive = true\nlogout = { profile = "blunt", trust_connection = true }', more=profile
+    )
+    client, server = typed(gateway)
+    client.close()
+    server.expect(b"\x04")
+    with closing(sqlite3.connect(gateway.state / "journal.db")) as database:
+        eventually(lambda: '"doubts_jobs": true' in database.execute("SELECT value FROM owed").fetchone()[0])
+    gateway.stop(signal.SIGKILL)
+    gateway.start()
+    host.accept().send(b"\r\nlogin: ")
+    assert gateway.logout()["outcome"] == "unconfirmed" and "left its jobs" in gateway.logout()["detail"]
