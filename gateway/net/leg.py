@@ -181,7 +181,7 @@ class Leg:
 
     def pause(self, paused: bool = True) -> None:
         wanted = Reading.PAUSED if paused else Reading.ON
-        if self._reading not in (wanted, Reading.SET_ASIDE):
+        if self._reading is not wanted and self._reading is not Reading.SET_ASIDE:
             self._reading = wanted
             self._update()
 
@@ -369,7 +369,8 @@ class Leg:
         self.ended, self.writing = True, Writing.FAILED
         self._on_data = self._on_change = ignore
         self.queue.clear()
-        self._update()
+        if self.interest:
+            self._update()
         self._watchdog.forget(self)
         self.sock.close()
 

@@ -4,7 +4,7 @@ import os
 import stat
 import time
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from json.encoder import encode_basestring_ascii
 from math import inf
 from operator import attrgetter
@@ -82,6 +82,16 @@ def _number(value: float) -> str:
     return str(int(value)) if value == int(value) else str(round(value, 3))
 
 
+def _line(name: str, moment: float, event: Event) -> bytes:
+    fields = [
+        f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else _number(value)}'
+        for field, value in zip(_FIELDS, _values_of(event), strict=True)
+        if value is not None
+    ]
+    head = f'{{"v": {FORMAT_VERSION}, "time": "{rfc3339(moment)}", "event": "{name}"'
+    return (head + "".join(fields) + "}\n").encode()
+
+
 class Audit:
     """Writes the events that auditors need. The observer owns it."""
 
@@ -98,11 +108,4 @@ class Audit:
 
     def record(self, event: Event) -> None:
         if name := _NAMES.get(event.kind):
-            # Joined by hand, since a dictionary and json.dumps cost a tenth of a short session.
-            fields = [
-                f', "{field}": {encode_basestring_ascii(value) if isinstance(value, str) else _number(value)}'
-                for field, value in zip(_FIELDS, _values_of(event), strict=True)
-                if value is not None
-            ]
-            head = f'{{"v": {FORMAT_VERSION}, "time": "{rfc3339(time.time())}", "event": "{name}"'
-            self._writer.write((head + "".join(fields) + "}\n").encode())
+            self._writer.write(partial(_line, name, time.time(), event))

@@ -12,6 +12,7 @@ _QUEUE_LIMIT = 4 << 20
 # Lines gather for this long after each write: waking the thread for every one would slow the gateway.
 _GATHER = 0.02
 _RETRY = 1.0
+_UNMADE_SIZE = 512  # what a line counts for until it has been made
 
 
 class LineWriter:
@@ -20,7 +21,7 @@ class LineWriter:
     def __init__(self, fd: int, on_error: Callable[[str], None]) -> None:
         self._fd = fd
         self._on_error = on_error  # called from either thread
-        self._queue: deque[bytes] = deque()
+        self._queue: deque[bytes | Callable[[], bytes]] = deque()
         self._accepted = self._finished = 0  # in bytes; each is changed by one thread only
         self._wake = threading.Event()
         self._switching: int | None = None
@@ -29,11 +30,13 @@ class LineWriter:
         self._thread = threading.Thread(target=self._run, name="line writer", daemon=True)
         self._thread.start()
 
-    def write(self, line: bytes) -> None:
-        if self._accepted - self._finished + len(line) > _QUEUE_LIMIT:
+    def write(self, line: bytes | Callable[[], bytes]) -> None:
+        """Take a line, or a function that makes it. Making many in a row costs a third as much."""
+        size = len(line) if isinstance(line, bytes) else _UNMADE_SIZE
+        if self._accepted - self._finished + size > _QUEUE_LIMIT:
             self._on_error("its queue is full, so a line was dropped")
             return
-        self._accepted += len(line)
+        self._accepted += size
         self._queue.append(line)
         if not self._wake.is_set():
             self._wake.set()
@@ -57,7 +60,7 @@ class LineWriter:
             if not unwritten:
                 self._wake.wait()
             self._wake.clear()
-            unwritten += b"".join([self._queue.popleft() for _ in range(len(self._queue))])
+            unwritten += b"".join([self._take_line() for _ in range(len(self._queue))])
             if self._take_new_descriptor() and torn:  # the start of this line went to the old file
                 rest, _, unwritten = unwritten.partition(b"\n")
                 self._finished += len(rest) + 1
@@ -75,6 +78,13 @@ class LineWriter:
             elif written:
                 time.sleep(_GATHER)
         os.close(self._fd)
+
+    def _take_line(self) -> bytes:
+        line = self._queue.popleft()
+        if not isinstance(line, bytes):
+            line = line()
+            self._finished += _UNMADE_SIZE - len(line)
+        return line
 
     def _take_new_descriptor(self) -> bool:
         """Return whether that changed the file."""

@@ -108,4 +108,5 @@ class Caller:
     def close(self) -> None:
         if self._leg:
             self._leg.close()
-        self._sock.close()
+        else:
+            self._sock.close()

@@ -106,6 +106,7 @@ class Session:
                 client.close()
                 host.close()
                 self._relay.close()
+                return
         self._alarm.ring_by(self._deadline)
 
     @property
@@ -125,7 +126,10 @@ class Session:
     @property
     def _deadline_has_passed(self) -> bool:
         """Of a phase after RELAYING."""
-        return self.phase is not Phase.RELAYING and self._deadline <= trio.current_time()
+        if self.phase is Phase.RELAYING:
+            return False
+        deadline = self._deadline
+        return deadline == -inf or deadline <= trio.current_time()
 
     async def run(self, on_finished: Callable[[], None]) -> None:
         """Go through the phases. `on_finished` is called as the session ends, before it lingers."""
@@ -217,17 +221,17 @@ class Session:
     def _leg_changed(self) -> None:
         """A leg has ended or faulted, or its queue has grown or drained."""
         client, host = self._client_leg, self._host_leg
-        try:
-            if self.phase is Phase.RELAYING and (client.ended or host.ended):
-                self._peer_left()
-        except Exception as error:  # it must reach this session's task, and not the pump's
-            self._fault = error
-        if self.phase is Phase.RELAYING:
-            self._relay.apply_back_pressure()
-        elif self.phase is not Phase.LOGGING_OUT:
+        if self.phase is not Phase.RELAYING:
             host.pause(bool(client.queue))
             self._stirred_at = trio.current_time()
             self._alarm.ring_by(self._deadline)
+        elif client.ended or host.ended:
+            try:
+                self._peer_left()
+            except Exception as error:  # it must reach this session's task, and not the pump's
+                self._fault = error
+        else:
+            self._relay.apply_back_pressure()
         if self._fault or client.fault or host.fault:
             self._alarm.ring()
 
