@@ -219,4 +219,6 @@ class Lookout:
 
 def _matches(pattern: re.Pattern[str] | None, text: str) -> bool:
     """`^` and `$` stand for a line's ends, whichever way the host ends its lines."""
-    return bool(pattern and (pattern.search(text) or pattern.search(re.sub(r"\r+\n?", "\n", text))))
+    if not pattern:
+        return False
+    return bool(pattern.search(text) or ("\r" in text and pattern.search(re.sub(r"\r+\n?", "\n", text))))

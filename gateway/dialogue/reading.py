@@ -53,10 +53,10 @@ def without_logs(text: str) -> str:
     while True:
         body = text.rstrip("\r\n")
         line = last_line(body)
-        log = _LOG_START.search(line)
         # Only Cisco's tag marks a line as a log before it is complete. A prompt may hold the time, too.
-        complete = len(body) < len(text) or re.search(_CISCO_TAG, line)
-        if not log or not complete or _REPORT.search(line, 0, log.start()):
+        complete = len(body) < len(text) or ("%" in line and re.search(_CISCO_TAG, line))
+        log = _LOG_START.search(line) if complete else None
+        if not log or _REPORT.search(line, 0, log.start()):
             return text
         text = body[: len(body) - len(line) + log.start()]
         if log.start():

@@ -71,6 +71,8 @@ class Screen:
 
 
 def _as_text(data: bytes) -> str:
+    if data.isascii() and not (b"\x1b" in data or b"\0" in data or b"\x7f" in data):
+        return data.decode()  # nothing needs taking out, and looking for it costs more than all the rest
     data = data.replace(b"\xff\xff", b"\xff")
     text = data.decode(errors="surrogateescape")
     if not text.isascii() and _STRAY_BYTE.search(text):

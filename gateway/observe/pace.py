@@ -9,7 +9,7 @@ _SLICE = 0.0005
 
 
 class Pace:
-    """Cuts one scrape's work into slices of time. That scrape owns it."""
+    """Cuts one piece of work, such as a scrape, into slices of time. That work owns it."""
 
     def __init__(self) -> None:
         self._slice_ends = time.perf_counter() + _SLICE

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 import trio
 
+from gateway.observe.pace import Pace
 from gateway.session.session import Session
 
 # The logout and `identify` learn from the screen at this pace, so that a keystroke pays nothing for them.
 _REVIEW_INTERVAL = 0.2
 # A screen that has changed is looked at for this long, since a prompt counts only once it has stood.
 _REVIEW_TIME = 1.0
-_REVIEW_BATCH = 20  # so many are reviewed before other tasks get a turn
 
 
 class Registry:
@@ -60,7 +60,7 @@ class Registry:
             since = trio.current_time() - _REVIEW_TIME
             await trio.sleep(_REVIEW_INTERVAL)
             changed = [session for session in self._watched if session.host_heard_at > since]
-            for number, session in enumerate(changed, 1):
+            pace = Pace()
+            for session in changed:
                 session.review()
-                if number % _REVIEW_BATCH == 0:
-                    await trio.lowlevel.checkpoint()
+                await pace.give_way_if_due()
