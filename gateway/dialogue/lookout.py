@@ -11,6 +11,8 @@ from gateway.dialogue.screen import Screen
 _PROMPT_WINDOW = 2048  # how much of the output is searched for the prompt at its end
 _OVERLAP = 256  # of the output that is read again, for a match that two looks have cut in half
 _LONGEST_PROMPT = 200
+# The text that was read last, the own prompt then, and what it ended in. A logout asks again and again.
+_NOT_PLACED = ("", "", PromptKind.UNKNOWN)
 
 
 class Lookout:
@@ -25,6 +27,7 @@ class Lookout:
         "_inner_login",
         "_learning",
         "_logins",
+        "_placed",
         "_profile",
         "_prompt_was_set",
         "_question",
@@ -58,6 +61,7 @@ class Lookout:
         self._question = self._answered = ""
         self._inner_login = False
         self._entered_at: int | None = None  # the screen's position at the last line
+        self._placed = _NOT_PLACED
         self._recent = ""  # the end of the output since the last command prompt
 
     @property
@@ -73,7 +77,7 @@ class Lookout:
         """Go on with the profile of the logout, which a reload may have changed."""
         if profile.hands_off != self._profile.hands_off:
             self.hands_off = _matches(profile.hands_off, self._recent)
-        self._profile = profile
+        self._profile, self._placed = profile, _NOT_PLACED
 
     def is_own_prompt(self, line: str) -> bool:
         return bool(self.own_prompt and self._profile.learn_prompt) and reading.stem(line) == self.own_prompt
@@ -87,7 +91,9 @@ class Lookout:
         if not (settled or self.hands_off):
             return False
         text = self._text_before(half_line)
-        place = self._place_of(text)
+        if self._placed[:2] != (text, self.own_prompt):
+            self._placed = (text, self.own_prompt, self._place_of(text))
+        place = self._placed[2]
         lifts = place not in (PromptKind.UNKNOWN, PromptKind.PASSWORD) and not self._hands_off_after_prompt(
             text
         )

@@ -122,7 +122,9 @@ class _Script:
         return verdict
 
     def _note_clues(self) -> None:
-        clues = attrs.evolve(self._evidence.clues, doubts_jobs=self._evidence.doubts_jobs)
+        clues = self._evidence.clues
+        if clues.doubts_jobs != self._evidence.doubts_jobs:
+            clues = attrs.evolve(clues, doubts_jobs=self._evidence.doubts_jobs)
         if clues.hands_off or self._evidence.keys:
             self._connection.remember(clues)
         if clues.hands_off and not self._is_listening:

@@ -191,6 +191,8 @@ class Session:
             self._enter(Phase.FLUSHING)
 
     async def _log_out(self, order: Order) -> None:
+        # Other clocks that are due go first. Behind a thousand logouts, they would see a stall.
+        await trio.lowlevel.cancel_shielded_checkpoint()
         host = self._enforcer.settings_for_session(self.job, self._host)
         watch = self._dossier.watch
         connection = self._connection = self._enforcer.connection_for(self.job, host, watch.clues())
