@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Most tests wait on other programs, so more workers than cores pays.
-WORKERS ?= 6
+WORKERS ?= 8
 
 .PHONY: demo test test-shells test-legacy lint bench fuzz dashboard
 
