@@ -52,7 +52,10 @@ def log_in(peer, shell, name=None):
     peer.send(b"\r")
     until(peer, b"login: ")
     peer.within(1)  # getty drops what is typed while it sets the line up
-    type_slowly(peer.send, name or f"{USERS[shell][0]}\r".encode())
+    keys = name or f"{USERS[shell][0]}\r".encode()
+    # Just after the boot the simulator's clock is slow, and getty takes longer.
+    eventually(lambda: peer.send(keys[:1]) or peer.within(1))
+    type_slowly(peer.send, keys[1:])
     until(peer, PROMPTS[shell])
 
 
