@@ -3,10 +3,9 @@
 import ipaddress
 
 import attrs
-import trio
 
 from gateway.admin import logouts
-from gateway.admin.listings import describe_line, rows_of
+from gateway.admin.listings import describe_line, for_each
 from gateway.admin.messages import LONGEST_TEXT, BadRequest, Reply, Request
 from gateway.admin.selection import select
 from gateway.config.settings import Host
@@ -15,8 +14,6 @@ from gateway.observe.events import Event, EventKind
 from gateway.protocol.words import Reason, printable
 from gateway.server import Gateway, ReloadError
 from gateway.session.session import Session
-
-_BATCH = 50  # so many sessions are told before other tasks get a turn
 
 
 @attrs.frozen
@@ -40,9 +37,9 @@ class Commands:
         chosen = select(request.host, self._gateway.config, self._sessions)
         match request.command:
             case "sessions":
-                return {"sessions": await rows_of(chosen.sessions, Session.summary)}
+                return {"sessions": await for_each(chosen.sessions, Session.summary)}
             case "lines":
-                rows = await rows_of(
+                rows = await for_each(
                     chosen.doors, lambda door: describe_line(door, self._lines, self._recovery)
                 )
                 return {"lines": [row for row in rows if request.state in (None, row["state"])]}
@@ -53,7 +50,8 @@ class Commands:
             case "message":
                 text = _bounded(printable(request.text), "message")
                 self._audit(request, operator, request.host)
-                return await _tell(chosen.sessions, text)
+                told = await for_each(chosen.sessions, lambda session: session.tell(text))
+                return {"told": told.count(True), "sessions": len(told)}
             case "release":
                 return await self._release(request, operator)
             case "reload":
@@ -117,13 +115,3 @@ def _bounded(text: str, what: str) -> str:
     if len(text.encode(errors="replace")) > LONGEST_TEXT:
         raise BadRequest(f"the {what} is longer than {LONGEST_TEXT} bytes; shorten it")
     return text
-
-
-async def _tell(sessions: list[Session], text: str) -> Reply:
-    told = 0
-    for number, session in enumerate(sessions, 1):
-        if session.tell(text):
-            told += 1
-        if number % _BATCH == 0:
-            await trio.lowlevel.checkpoint()
-    return {"told": told, "sessions": len(sessions)}

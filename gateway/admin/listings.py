@@ -15,16 +15,18 @@ from gateway.observe.audit import rfc3339
 from gateway.protocol.words import LineState
 
 T = TypeVar("T")
-_BATCH = 100  # so many rows are made before other tasks get a turn
+R = TypeVar("R")
+_BATCH = 50  # so many items are done before other tasks get a turn
 
 
-async def rows_of(items: Iterable[T], row_of: Callable[[T], Reply]) -> list[Reply]:
-    rows = []
+async def for_each(items: Iterable[T], act: Callable[[T], R]) -> list[R]:
+    """Return the results. There may be thousands, so users are served in between."""
+    results = []
     for item in items:
-        rows.append(row_of(item))
-        if len(rows) % _BATCH == 0:
+        results.append(act(item))
+        if len(results) % _BATCH == 0:
             await trio.lowlevel.checkpoint()
-    return rows
+    return results
 
 
 def describe_line(door: Host, lines: Lines, recovery: Recovery) -> Reply:

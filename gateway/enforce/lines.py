@@ -7,7 +7,7 @@ name, in case a new `connect` is only another way to the same device.
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import attrs
 
@@ -72,9 +72,6 @@ class Lines:
     def hold_of(self, job: Job) -> Hold | None:
         line = self._lines.get(job.connect)
         return next((hold for hold in line.holds if hold.session == job.session), None) if line else None
-
-    def doors(self) -> Iterator[Host]:
-        return (host for host in self._hosts.values() if host.exclusive)
 
     def door_to(self, address: Address, name: str) -> Host | None:
         """An exclusive port that leads to `address`, by choice the one of that name."""
