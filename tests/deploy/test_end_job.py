@@ -21,7 +21,7 @@ class Login:
     The test owns it, and `close` ends whatever is left.
     """
 
-    def __init__(self, directory, *, noted=False, job="sleep 999", ip="127.0.0.1", ports=(0, 0)):
+    def __init__(self, directory, *, noted=False, job="sleep 999", ip="127.0.0.1", ports=(0, 0), shell=None):
         directory.mkdir()
         family = socket.AF_INET6 if ":" in ip else socket.AF_INET
         with socket.create_server((ip, ports[0]), family=family) as listener:
@@ -30,14 +30,14 @@ class Login:
         self.ports = accepted.getsockname()[1], accepted.getpeername()[1]
         self.ends = [f"{ip}:{port}" for port in self.ports]
         note = f"{END_JOB} --note" if noted else ""
-        login = script(
-            directory / "login",
-            f"set -e; read -r go <{directory}/go\n{note}\n{job} &\necho $$ $!\nexec sleep 999",
-        )
+        start = f"{job} &\necho $$ $!\nexec sleep 999"
+        if shell:  # a command that stands between the note and the shell, as `login` does
+            start = shell.format(script(directory / "shell", start))
+        login = script(directory / "login", f"set -e; read -r go <{directory}/go\n{note}\n{start}")
         os.mkfifo(directory / "go")
         with accepted:
             self._server = subprocess.Popen(
-                ["sh", "-c", f"{need('setsid')} {login} </dev/null; exec >&-; read -r nothing"],
+                ["sh", "-c", f"{need('setsid')} {login} <{login}; exec >&-; read -r nothing"],
                 stdin=accepted,
                 stdout=subprocess.PIPE,
             )
@@ -123,12 +123,12 @@ def test_a_broken_tool_is_a_failure_and_a_retry_ends_the_login(log_in, tmp_path,
     assert login.alive == [False, False]
 
 
-@pytest.mark.parametrize("name", ["ps", "ss", "awk", "mkdir", "mv"])
-def test_a_note_fails_with_its_tool(log_in, tmp_path, records, monkeypatch, name):
-    monkeypatch.setenv("PATH", with_tool(tmp_path, name, "exit 1")["PATH"])
-    log_in(job=f"{END_JOB} --note 2>/dev/null || echo $? >{tmp_path}/status; sleep 999")
+@pytest.mark.parametrize("name", ["ps", "ss", "awk", "mkdir", "mv", "setsid"])
+def test_a_note_fails_with_its_tool(log_in, tmp_path, records, name):
+    path = with_tool(tmp_path, name, "exit 1")["PATH"]
+    log_in(job=f"PATH={path} {END_JOB} --note 2>/dev/null || echo $? >{tmp_path}/status; sleep 999")
     assert (tmp_path / "status").read_text() == "1\n"
-    assert list(records.glob("*")) == []
+    assert [path for path in records.glob("*") if path.suffix != ".leader"] == []
 
 
 @pytest.mark.parametrize(("shell", "ip"), [("dash", "::1"), ("bash", "127.0.0.1")])
@@ -147,6 +147,84 @@ def test_it_ends_a_job_that_ignores_sighup_in_a_session_of_its_own(log_in):
     login.disconnect()
     assert run(END_JOB, SESSION, *login.ends).returncode == 0
     assert login.alive == [False, False]
+
+
+def watcher_of(records):
+    (record,) = records.glob("*.below")
+    return int(record.read_text().split()[-1].partition(":")[0])
+
+
+@pytest.mark.parametrize("shell", ["dash", "bash", "busybox"])
+def test_it_ends_a_job_in_a_session_that_began_after_the_note(log_in, records, tmp_path, monkeypatch, shell):
+    (tmp_path / "tools").mkdir()
+    (tmp_path / "tools/sh").symlink_to(need(shell))
+    monkeypatch.setenv("PATH", f"{tmp_path}/tools:{os.environ['PATH']}")
+    login, other = (log_in(noted=True, shell="setsid -wf {}") for _ in range(2))
+    eventually(lambda: any(f"session {login.shell}:" in each.read_text() for each in records.glob("*.below")))
+    os.kill(login.shell, signal.SIGKILL)
+    login.disconnect()
+    result = run(tmp_path / "tools/sh", END_JOB, SESSION, *login.ends)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert (login.alive, other.alive) == ([False, False], [True, True])
+    assert len(list(records.glob("*.below"))) == 1
+
+
+def test_the_watcher_goes_on_through_a_recorder_and_ends_at_the_login_shell(log_in, records, tmp_path):
+    """`script` makes a session with a terminal, and the login under it then makes another."""
+    start = f"echo $$ >{tmp_path}/shell; nohup sleep 999 & echo $! >{tmp_path}/job; wait"
+    login_shell = script(
+        tmp_path / "login-shell", f"exec {need('bash')} -c 'exec -a -sh sh {tmp_path}/start'"
+    )
+    script(tmp_path / "start", start)
+    wait = f"until grep -q session {records}/*.below; do sleep 0.05; done"
+    recorded = script(tmp_path / "recorded", f"cd {tmp_path}; {wait}; setsid -wf {login_shell}")
+    login = log_in(noted=True, job=f"{need('script')} -qc {recorded} /dev/null >/dev/null")
+    eventually(lambda: next(records.glob("*.below")).read_text().endswith("end 0:0\n"))
+    job = int(eventually(lambda: (tmp_path / "job").exists() and (tmp_path / "job").read_text()))
+    os.kill(int((tmp_path / "shell").read_text()), signal.SIGKILL)
+    eventually(lambda: not is_alive(login.job))
+    login.disconnect()
+    assert is_alive(job)
+    assert (run(END_JOB, SESSION, *login.ends).returncode, is_alive(job)) == (0, False)
+
+
+@pytest.mark.parametrize("leader", ["ends", "lingers", "does not wait"])
+def test_a_session_that_the_watcher_missed_is_neither_overlooked_nor_ended(log_in, records, tmp_path, leader):
+    stop_watcher = (
+        f"watcher=$(sed -n 's/^watcher \\(.*\\):.*/\\1/p' {records}/*.below); kill -STOP $watcher; "
+    )
+    start = {
+        "ends": "setsid -wf {} || true",
+        "lingers": "setsid -wf {} || true; exec sleep 999",
+        "does not wait": "setsid -f {}",
+    }
+    login = log_in(noted=True, shell=stop_watcher + start[leader])
+    if leader != "does not wait":
+        os.kill(login.shell, signal.SIGKILL)
+        eventually(lambda: not Path(f"/proc/{login.shell}").exists())
+    os.kill(watcher_of(records), signal.SIGCONT)
+    login.disconnect()
+    assert_fails(run(END_JOB, SESSION, *login.ends), f" {login.job} ")
+    assert is_alive(login.job)
+    login.close()
+    eventually(lambda: run(END_JOB, SESSION, *login.ends).returncode == 0)
+
+
+def test_a_killed_watcher_is_a_failure(log_in, records):
+    login = log_in(noted=True)
+    os.kill(watcher_of(records), signal.SIGKILL)
+    login.disconnect()
+    assert_fails(run(END_JOB, SESSION, *login.ends), "by hand")
+
+
+def test_old_records_go_with_a_find_that_cannot_delete(log_in, records, tmp_path):
+    login = log_in(noted=True)
+    for name in ("old.done", "recent.done"):
+        (records / name).write_text("ended\n")
+    os.utime(records / "old.done", (0, 0))
+    lesser = f'case "$*" in *-delete* | *+) exit 1; esac; exec {need("busybox")} find "$@"'
+    assert run(END_JOB, SESSION, *login.ends, env=with_tool(tmp_path, "find", lesser)).returncode == 0
+    assert {path.stem for path in records.glob("*.done")} == {"recent", SESSION}
 
 
 def test_a_retry_keeps_to_its_login_when_the_port_has_gone_to_another(log_in, tmp_path):
