@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Most tests wait on other programs, so more workers than cores pays.
 WORKERS ?= 8
 
-.PHONY: demo test test-shells test-legacy lint bench fuzz dashboard
+.PHONY: demo test test-shells test-legacy test-seeds test-restarts test-devices test-systemd chaos lint bench fuzz dashboard screenshot
 
 demo: .venv/run
 	$(BIN)/telnet-gateway demo
@@ -18,9 +18,30 @@ test-shells: .venv/dev
 
 # simh listens on every address, so it gets a network namespace with nothing but loopback.
 test-legacy: .venv/dev
-	@test -f "$(DISK)" || { echo "Name the 2.9BSD disk image with DISK=path; docs/enforcement.md says where it is."; exit 2; }
+	@test -f "$(DISK)" || { echo "Name the 2.9BSD disk image with DISK=path; docs/tested.md says where it is."; exit 2; }
 	DISK="$(abspath $(DISK))" unshare --map-root-user --net \
 	    sh -c 'ip link set lo up && exec $(BIN)/pytest -m legacy tests/interop/test_legacy.py $(ARGS)'
+
+test-seeds: .venv/dev
+	$(BIN)/python -m tests.support.model_line $(or $(SEEDS),0 100000)
+
+test-restarts: .venv/dev
+	@test -d "$(RECORDINGS)" || { echo "Name the recordings' folder with RECORDINGS=path; docs/tested.md says where it is."; exit 2; }
+	RECORDINGS="$(abspath $(RECORDINGS))" $(BIN)/pytest -q -s -m recordings tests/logout/test_recorded_restarts.py
+
+test-devices: .venv/dev
+	@test -d "$(RECORDINGS)" || { echo "Name the recordings' folder with RECORDINGS=path; docs/tested.md says where it is."; exit 2; }
+	RECORDINGS="$(abspath $(RECORDINGS))" $(BIN)/pytest -q -s -m recordings tests/logout/test_recorded_devices.py
+
+# The image is built once, outside the checkout.
+IMAGE ?= /var/tmp/telnet-gateway-image
+test-systemd: .venv/dev
+	IMAGE="$(IMAGE)" $(BIN)/pytest tests/deploy/booted.py $(ARGS)
+
+# It mounts a small disk to fill, so it gets namespaces of its own.
+chaos: .venv/dev
+	$(BIN)/python -m compileall -q gateway
+	unshare --map-root-user --net --mount sh -c 'ip link set lo up && exec $(BIN)/python -m tests.chaos $(ARGS)'
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -37,6 +58,9 @@ fuzz: .venv/dev
 
 dashboard: .venv/run
 	$(BIN)/python grafana/dashboard.py > grafana/dashboards/telnet-gateway.json
+
+screenshot: .venv/dev
+	$(BIN)/python -m tests.status.screenshot docs/status.png
 
 .venv/run: pyproject.toml
 	$(PYTHON) -m venv .venv

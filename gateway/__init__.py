@@ -3,4 +3,4 @@
 The package has no public Python API: every module in it is internal.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

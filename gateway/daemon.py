@@ -1,18 +1,20 @@
 """The gateway as a process: its signals, its admin socket, and what it tells systemd.
 
 SIGHUP    reload
+SIGUSR1   reopen the audit log
 SIGTERM   drain, then stop; a second one skips the wait
 SIGINT    stop without the wait
 """
 
-import gc
 import logging
 import os
 import signal
 import socket
 import sys
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 import trio
 
@@ -20,27 +22,61 @@ from gateway.admin.commands import Commands
 from gateway.admin.server import AdminServer
 from gateway.admin.socket_file import SocketFile
 from gateway.config.settings import Config
+from gateway.garbage import collect_garbage
 from gateway.observe.log import ALWAYS
 from gateway.server import Gateway, ReloadError, open_gateway
+from gateway.upgrade import incoming
+from gateway.upgrade.outgoing import Upgrader
+from gateway.upgrade.program import SIGNALS
 
 _log = logging.getLogger(__name__)
-_SIGNALS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 
 
-async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = None) -> None:
+class MonotonicClock(trio.abc.Clock):
+    """The system's own. Trio's adds an offset at each start, so no deadline would outlast an upgrade."""
+
+    def start_clock(self) -> None:
+        pass
+
+    current_time = staticmethod(time.monotonic)
+
+    def deadline_to_sleep_time(self, deadline: float) -> float:
+        return deadline - time.monotonic()
+
+
+def run(config: Config) -> None:
+    """Serve as `telnet-gateway run`, which is also what an upgrade starts."""
+    if incoming.is_on_trial():
+        trio.run(incoming.stand_trial, config, clock=MonotonicClock())
+    else:
+        trio.run(
+            partial(serve, config, takeover=incoming.inherited(), can_upgrade=True), clock=MonotonicClock()
+        )
+
+
+async def serve(
+    config: Config,
+    on_ready: Callable[[Gateway], None] | None = None,
+    *,
+    takeover: incoming.Takeover | None = None,
+    can_upgrade: bool = False,
+) -> None:
     # A thread that reads a config hands the interpreter back this soon, after each system call of the relay.
     sys.setswitchinterval(0.0001)
-    gc.set_threshold(20_000)  # the default of 700 new objects is a collection for every few sessions
     # This is what the receiver restores, so that a late signal cannot spoil a clean stop.
-    for each in _SIGNALS:
+    for each in SIGNALS:
         signal.signal(each, lambda *_: None)
-    with trio.open_signal_receiver(*_SIGNALS) as signals:
-        async with open_gateway(config) as gateway:
-            with _admin_server(gateway) as admin:
+    with trio.open_signal_receiver(*SIGNALS) as signals:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)  # an upgrade has kept them waiting
+        async with open_gateway(config, takeover) as gateway:
+            with _admin_server(gateway, takeover) as admin:
                 async with trio.open_nursery() as nursery:
                     if admin:
+                        admin.upgrade = Upgrader(gateway, admin).upgrade if can_upgrade else None
                         nursery.start_soon(admin.run)
-                    gc.freeze()  # what the start has made is no garbage, so no collection need look at it
+                    if takeover:
+                        takeover.finish(nursery)
+                    nursery.start_soon(collect_garbage)
                     _notify("READY=1")
                     if on_ready:
                         on_ready(gateway)
@@ -49,13 +85,14 @@ async def serve(config: Config, on_ready: Callable[[Gateway], None] | None = Non
 
 
 @contextmanager
-def _admin_server(gateway: Gateway) -> Iterator[AdminServer | None]:
+def _admin_server(gateway: Gateway, takeover: incoming.Takeover | None) -> Iterator[AdminServer | None]:
     if not gateway.state_dir:
         yield None
         return
     # Where the socket was removed, the audit log beside it may have gone too.
-    file, on_remade = SocketFile(gateway.state_dir), gateway.reopen_audit
-    with closing(AdminServer(file, Commands(gateway), gateway.observer, on_remade)) as admin:
+    file, on_remade = SocketFile(gateway.state_dir), partial(_reopen_audit, gateway)
+    inherited = takeover.handover.admin_socket if takeover else None
+    with closing(AdminServer(file, Commands(gateway), gateway.observer, on_remade, inherited)) as admin:
         yield admin
 
 
@@ -64,6 +101,9 @@ async def _obey(signals: AsyncIterator[int], gateway: Gateway, nursery: trio.Nur
     async for number in signals:
         if number == signal.SIGHUP:
             nursery.start_soon(_reload, gateway)
+            continue
+        if number == signal.SIGUSR1:
+            nursery.start_soon(_reopen_audit, gateway)
             continue
         if stopping or number == signal.SIGINT:
             gateway.hurry()
@@ -79,6 +119,10 @@ async def _reload(gateway: Gateway) -> None:
         pass  # it is logged and counted
     except Exception as error:
         gateway.observer.fault("a reload", error)
+
+
+async def _reopen_audit(gateway: Gateway) -> None:
+    await gateway.observer.reopen_audit(gateway.config.audit)
 
 
 async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:

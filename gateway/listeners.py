@@ -5,9 +5,9 @@ There may be thousands, so whatever is done to each is done in batches, and user
 
 import logging
 import socket
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
+from enum import StrEnum, auto
 from functools import partial
-from typing import TypeVar
 
 import attrs
 import trio
@@ -23,47 +23,62 @@ from gateway.net.listener import Acceptor, Listener
 from gateway.net.network import Network
 from gateway.net.resolver import Resolver, SocketAddress
 from gateway.observe.log import ALWAYS
+from gateway.pace import for_each
+from gateway.saving import Record, read, write
 from gateway.session.reception import Reception
 
 _log = logging.getLogger(__name__)
-T = TypeVar("T")
 # How long a TCP handshake that is under way gets to finish, as a drain begins.
 _HANDSHAKE_TIME = 0.1
 _LOOKUP_TIME = 10.0
-# Opening this many listeners takes about two milliseconds.
-_BATCH = 32
+
+
+class Web(StrEnum):
+    """What an HTTP listener serves, by the name of its table in the config."""
+
+    METRICS = auto()
+    STATUS = auto()
+
+
+ServeHttp = Callable[[socket.socket], Awaitable[None]]
 
 
 @attrs.define
 class Bound:
     """The listeners that a config wants, made ready by `Listeners.bind`."""
 
-    # The host of each address: the first, where hosts that intercept share it. None is the metrics.
-    wanted: dict[Address, Host | None] = attrs.Factory(dict)
+    # What each address serves. Where hosts that intercept share one, it has the first.
+    wanted: dict[Address, Host | Web] = attrs.Factory(dict)
     added: dict[Address, Listener] = attrs.Factory(dict)  # open, but taking no caller yet
 
     async def discard(self) -> None:
         with trio.CancelScope(shield=True):
-            await _in_batches(self.added.values(), Listener.close)
+            await for_each(self.added.values(), Listener.close)
 
 
 class Listeners:
-    """Gives each connection a task of its own, in the reception or the metrics. The gateway owns it."""
+    """Gives each connection a task of its own, in the reception or a web server. The gateway owns it."""
 
     _nursery: trio.Nursery
 
     def __init__(
-        self, reception: Reception, network: Network, serve_http: Callable[[socket.socket], Awaitable[None]]
+        self,
+        reception: Reception,
+        network: Network,
+        serve_metrics: ServeHttp,
+        serve_status: ServeHttp | None = None,
     ) -> None:
         self._reception = reception
         self._network = network
-        self._serve_http = serve_http
+        self._web_servers = {Web.METRICS: serve_metrics, Web.STATUS: serve_status}
         self._open: dict[Address, Listener] = {}
-        self._hosts: dict[Address, Host | None] = {}  # whom each open listener serves, as in `Bound.wanted`
+        self._hosts: dict[Address, Host | Web] = {}  # whom each open listener serves, as in `Bound.wanted`
         self._interception: Interception | None = None  # None until the first `apply`
         self._changing = trio.Lock()  # a drain waits for a reload that is being applied
         self._resolver = Resolver()
         self._acceptor = Acceptor(self._take, self._refuse_for_lack_of_descriptors)
+        self.gate = self._acceptor.gate
+        self._inherited: dict[Address, Listener] = {}  # from before an upgrade, until the first `bind`
 
     def __getitem__(self, address: Address) -> Listener:
         return self._open[address]
@@ -72,6 +87,12 @@ class Listeners:
         async with trio.open_nursery() as self._nursery:
             task_status.started()
             await self._acceptor.run()
+
+    def save(self) -> Record:
+        return {"open": write(list[Listener], list(self._open.values()))}
+
+    def restore(self, record: Record) -> None:
+        self._inherited = {each.listen: each for each in read(list[Listener], record["open"])}
 
     # Opening
 
@@ -86,9 +107,11 @@ class Listeners:
                 _check_needs(host)
                 needs_met.add((host.intercept, host.source))
 
-        await _in_batches(config.hosts.values(), want)
+        await for_each(config.hosts.values(), want)
         if config.metrics:
-            bound.wanted[config.metrics] = None
+            bound.wanted[config.metrics] = Web.METRICS
+        if config.status.listen and self._web_servers[Web.STATUS]:
+            bound.wanted[config.status.listen] = Web.STATUS
         sessions_that_fit(len(bound.wanted))  # there may be more listeners than the soft limit allows
         try:
             await self._open_missing(bound)
@@ -98,7 +121,10 @@ class Listeners:
         return bound
 
     async def _open_missing(self, bound: Bound) -> None:
-        missing = [address for address in bound.wanted if address not in self._open]
+        self._take_inherited(bound)
+        missing = [
+            address for address in bound.wanted if address not in self._open and address not in bound.added
+        ]
         leaving: dict[int, list[socket.socket]] = {}
         places: dict[str, SocketAddress] = {}
 
@@ -119,10 +145,18 @@ class Listeners:
         for address in missing:
             if address.host not in places:
                 places[address.host] = await self._look_up(address, bound.wanted[address])
-        await _in_batches(self._open.items(), note_if_leaving)
-        await _in_batches(missing, open_one)
+        await for_each(self._open.items(), note_if_leaving)
+        await for_each(missing, open_one)
 
-    async def _look_up(self, address: Address, host: Host | None) -> SocketAddress:
+    def _take_inherited(self, bound: Bound) -> None:
+        for address, listener in self._inherited.items():
+            if address in bound.wanted:
+                bound.added[address] = listener
+            else:
+                listener.close()
+        self._inherited = {}
+
+    async def _look_up(self, address: Address, host: Host | Web) -> SocketAddress:
         try:
             with trio.fail_after(_LOOKUP_TIME):
                 return (await self._resolver.resolve(address))[0]
@@ -152,11 +186,13 @@ class Listeners:
 
         with trio.CancelScope(shield=True):
             async with self._changing:
-                await _in_batches(bound.added.values(), self._acceptor.watch)
-                await _in_batches(self._open, keep_or_retire)
-                await _in_batches(config.tables.values(), partial(self._announce, config, bound))
+                await for_each(bound.added.values(), self._acceptor.watch)
+                await for_each(self._open, keep_or_retire)
+                await for_each(config.tables.values(), partial(self._announce, config, bound))
         if before and before.destinations.deliveries() != config.destinations.deliveries():
             _log.warning("what is intercepted has changed, so the script of `firewall` must be run again")
+        if page := config.status.listen and bound.added.get(config.status.listen):
+            _log.info("the status page is on http://%s/", page.address, extra=ALWAYS)
         if config.metrics in bound.added:
             _log.info("metrics are on http://%s/metrics", bound.added[config.metrics].address, extra=ALWAYS)
 
@@ -173,13 +209,13 @@ class Listeners:
     # Closing
 
     async def stop_taking_callers(self) -> None:
-        """Close every port but that of the metrics."""
+        """Close every port but those of the metrics and the status page."""
         async with self._changing:
-            closing = [address for address, host in self._hosts.items() if host]
+            closing = [address for address, host in self._hosts.items() if isinstance(host, Host)]
             # A load balancer sends a refused caller to another gateway, but loses one that is reset.
-            await _in_batches(closing, lambda each: sockets.refuse_new_handshakes(self._open[each].sock))
+            await for_each(closing, lambda each: sockets.refuse_new_handshakes(self._open[each].sock))
             await trio.sleep(_HANDSHAKE_TIME)
-            await _in_batches(closing, self._retire)
+            await for_each(closing, self._retire)
         await trio.lowlevel.checkpoint()  # the last callers take their places
 
     def close(self) -> None:
@@ -196,13 +232,15 @@ class Listeners:
     # Callers
 
     def _take(self, address: Address, sock: socket.socket, peer: Address) -> None:
-        if (listed := self._hosts[address]) is None:
-            self._nursery.start_soon(self._serve_http, sock)
+        if isinstance(listed := self._hosts[address], Web):
+            serve = self._web_servers[listed]
+            assert serve
+            self._nursery.start_soon(serve, sock)
         elif host := self._choose(listed, sock, peer):
             self._nursery.start_soon(self._reception.serve, host, sock, peer, name="caller")
 
     def _refuse_for_lack_of_descriptors(self, address: Address, sock: socket.socket, peer: Address) -> None:
-        if (listed := self._hosts[address]) is None:
+        if isinstance(listed := self._hosts[address], Web):
             sock.close()
         elif host := self._choose(listed, sock, peer):
             self._reception.refuse_for_lack_of_descriptors(host, sock, peer)
@@ -227,18 +265,10 @@ def _check_needs(host: Host) -> None:
         raise sockets.ListenError(f"{_table_of(host)}.source: {obstacle}")
 
 
-def _set_options(listener: Listener, host: Host | None) -> None:
-    if host:
+def _set_options(listener: Listener, host: Host | Web) -> None:
+    if isinstance(host, Host):
         listener.set_options(host.keepalive, intercept=host.intercept)
 
 
-def _table_of(host: Host | None) -> str:
-    return key_path("hosts", host.name) if host else "metrics"
-
-
-async def _in_batches(items: Iterable[T], action: Callable[[T], object]) -> None:
-    """`items` are copied first, so `action` may change them."""
-    for count, item in enumerate(list(items), start=1):
-        action(item)
-        if count % _BATCH == 0:
-            await trio.lowlevel.checkpoint()
+def _table_of(host: Host | Web) -> str:
+    return key_path("hosts", host.name) if isinstance(host, Host) else host

@@ -9,11 +9,11 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from enum import Enum, auto
 from functools import partial
 from math import inf
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import trio
 
@@ -21,29 +21,34 @@ from gateway import __version__
 from gateway.config.errors import ConfigError
 from gateway.config.reader import load
 from gateway.config.settings import Config
-from gateway.enforce.debts import Debts
-from gateway.enforce.enforcer import Enforcer
-from gateway.enforce.journal import Journal
-from gateway.enforce.journal_file import JournalFile
-from gateway.enforce.lines import Lines
-from gateway.enforce.records import Debt
-from gateway.enforce.recovery import Recovery
+from gateway.lines.debts import Debts
+from gateway.lines.journal import Journal
+from gateway.lines.journal_file import JournalFile
+from gateway.lines.lines import Lines
+from gateway.lines.records import Debt
+from gateway.lines.recovery import Recovery
 from gateway.listeners import Bound, Listeners
+from gateway.logout.runner import LogoutRunner
+from gateway.logout.traces import TraceStore
 from gateway.net import sockets
 from gateway.net.admission import Places, sessions_that_fit
 from gateway.net.network import Network
 from gateway.observe.audit import AuditError, open_audit
 from gateway.observe.events import Event, EventKind
-from gateway.observe.http import HttpEndpoint
+from gateway.observe.http import HttpServer
 from gateway.observe.log import ALWAYS
 from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
-from gateway.protocol.words import count_of, spell_duration
-from gateway.session.doorkeeper import Doorkeeper
+from gateway.observe.routes import MetricsRoutes
+from gateway.saving import Fields
+from gateway.session.line_access import LineAccess
 from gateway.session.reception import Reception
 from gateway.session.registry import Registry
 from gateway.session.session import Session
 from gateway.state_dir import StateDir
+from gateway.status.page.routes import StatusRoutes
+from gateway.status.recent import RecentEvents
+from gateway.text import count_of, spell_duration
 
 _log = logging.getLogger(__name__)
 P = TypeVar("P")
@@ -72,11 +77,21 @@ class ReloadError(Exception):
         self.bad_file = bad_file  # else a port or the audit log could not be opened
 
 
+class Inheritance(Protocol):
+    """What the program before an upgrade has left."""
+
+    lock: int | None  # of the state directory
+
+    def restore(self, gateway: "Gateway") -> list[Debt]:
+        """Give the gateway its sessions, and return the debts that are not theirs."""
+
+
 @asynccontextmanager
-async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
+async def open_gateway(config: Config, inherited: Inheritance | None = None) -> AsyncIterator["Gateway"]:
     """Serve until the block ends. A failure to start is raised bare, before any task runs."""
     async with AsyncExitStack() as stack:
-        state_dir = StateDir(config.state_dir) if config.state_dir else None
+        lock = inherited.lock if inherited else None
+        state_dir = StateDir(config.state_dir, lock) if config.state_dir else None
         if state_dir:
             state_dir.ensure()
             stack.callback(state_dir.close)
@@ -89,11 +104,15 @@ async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
         network = Network()
         gateway = Gateway(config, state_dir, journal, network, observer, metrics)
         stack.callback(gateway.close)
+        owed = inherited.restore(gateway) if inherited else journal.debts
         bound = await gateway.bind()
         # These threads read the config and start logout commands. Each use has its own bound, and one that
         # all of them shared would let one host hold up the others.
         trio.to_thread.current_default_thread_limiter().total_tokens = inf
-        observer.emit(Event(EventKind.START, detail=f"version {__version__}", config_sha256=config.sha256))
+        if not inherited:
+            observer.emit(
+                Event(EventKind.START, detail=f"version {__version__}", config_sha256=config.sha256)
+            )
         stack.callback(observer.emit, Event(EventKind.STOP))
 
         # Callers end first, so that the pump and the journal are there for their last acts.
@@ -101,7 +120,7 @@ async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
             await services.start(network.run)
             services.start_soon(journal.run)
             async with trio.open_nursery() as serving:
-                await serving.start(gateway.run, bound, journal.debts)
+                await serving.start(gateway.run, bound, owed)
                 yield gateway
                 serving.cancel_scope.cancel()
             services.cancel_scope.cancel()
@@ -109,6 +128,16 @@ async def open_gateway(config: Config) -> AsyncIterator["Gateway"]:
 
 class Gateway:
     """Owns the parts that all sessions use, and takes them through reloads and the stop."""
+
+    SAVED = Fields(
+        observer=Observer,
+        sessions=Registry,
+        line_access=LineAccess,
+        listeners=Listeners,
+        recent=RecentEvents,
+        remade="config phase state_dir metrics journal network lines _traces runner recovery places"
+        " make_session reception reloading _patience",
+    )
 
     def __init__(
         self,
@@ -125,20 +154,44 @@ class Gateway:
         self.observer = observer
         self.metrics = metrics
         self.sessions = Registry()
-        self.lines = Lines(journal)
-        self.doorkeeper = Doorkeeper(self.lines)
+        self.journal = journal
+        self.network = network
         debts = Debts(journal, network)
-        self._enforcer = Enforcer(debts, self.lines, network, observer)
-        self.recovery = Recovery(self._enforcer, debts, self.lines, observer)
-        self._places = Places()
-        make_session = partial(Session, debts=debts, enforcer=self._enforcer, observer=observer)
-        reception = Reception(
-            self._places, self.doorkeeper, self.recovery, self.sessions, make_session, network, observer
+        self.lines = Lines(journal, debts)
+        self.line_access = LineAccess(self.lines)
+        metrics.count_lines_by(self.lines.state_of)
+        self._traces = TraceStore(state_dir.path if state_dir else None)
+        self.runner = LogoutRunner(debts, self.lines, network, observer, self._traces)
+        self.recovery = Recovery(self.runner, debts, self.lines, observer)
+        self.places = Places()
+        self.make_session = partial(Session, debts=debts, runner=self.runner, observer=observer)
+        self.reception = Reception(
+            self.places, self.line_access, self.recovery, self.sessions, self.make_session, network, observer
         )
-        self.listeners = Listeners(reception, network, self._serve_http)
-        self._endpoint = HttpEndpoint(metrics, lambda: self.phase is GatewayPhase.SERVING)
-        self._reloading = trio.Lock()
+        self.recent = RecentEvents()
+        observer.subscribe(self.recent.hear)
+        metrics_server = HttpServer(MetricsRoutes(metrics, lambda: self.is_serving).respond)
+        status_server = HttpServer(StatusRoutes(self).respond)
+        self.listeners = Listeners(
+            self.reception,
+            network,
+            partial(self._serve_http, "the metrics endpoint", metrics_server),
+            partial(self._serve_http, "the status page", status_server),
+        )
+        self.reloading = trio.Lock()
         self._patience = trio.CancelScope()  # cancelling it ends the wait for users to leave
+
+    @property
+    def journal_is_failing(self) -> bool:
+        return self.journal.is_failing
+
+    @property
+    def is_serving(self) -> bool:
+        return self.phase is GatewayPhase.SERVING
+
+    @property
+    def session_limit(self) -> int:
+        return self.places.limit
 
     async def bind(self) -> Bound:
         return await self.listeners.bind(self.config)
@@ -146,6 +199,7 @@ class Gateway:
     async def run(self, bound: Bound, owed: list[Debt], task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.sessions.run)
+            nursery.start_soon(self._traces.run)
             await nursery.start(self.listeners.run)
             self._configure(self.config, bound)
             await nursery.start(self.recovery.run, owed)
@@ -160,29 +214,31 @@ class Gateway:
         """Give every part the config, in one step. The listeners come after, as they let callers in."""
         self.config = config
         self.lines.configure(config.hosts)
-        self._enforcer.configure(config.hosts)
+        self.runner.configure(config.hosts)
         for session in self.sessions:
-            if self.doorkeeper.seat_if_on_line(session):
+            if self.line_access.seat_if_on_line(session):
                 self.sessions.watch(session)
+            elif session.job.exclusive:
+                session.follow_config()
         self.metrics.configure(config.hosts, self.lines.quarantined_names)
 
-        before = self._places.limit
-        limit = self._places.resize(config.max_sessions, sessions_that_fit(len(bound.wanted)))
+        before = self.places.limit
+        limit = self.places.resize(config.max_sessions, sessions_that_fit(len(bound.wanted)))
         self.metrics.set_session_limit(limit)
         if limit not in (config.max_sessions, before):
             _log.warning("max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", limit)
 
-    async def _serve_http(self, sock: socket.socket) -> None:
+    async def _serve_http(self, what: str, server: HttpServer, sock: socket.socket) -> None:
         try:
-            await self._endpoint.serve(sock)
+            await server.serve(sock)
         except Exception as error:
-            self.observer.fault("the metrics endpoint", error)
+            self.observer.fault(what, error)
 
     # Reload
 
     async def reload(self) -> None:
         """Swap to the file's new settings, or change nothing and raise ReloadError."""
-        async with self._reloading:
+        async with self.reloading:
             try:
                 await self._swap()
             except (ConfigError, sockets.ListenError, AuditError) as error:
@@ -222,10 +278,10 @@ class Gateway:
         self.observer.switch_audit(audit)
         self._configure(config, bound)
         await self.listeners.apply(config, bound)
+        await self.journal.durable()  # the lines' new names
 
     async def reopen_audit(self) -> None:
-        with suppress(AuditError):
-            self.observer.switch_audit(await _from_disk(open_audit, self.config.audit))
+        await self.observer.reopen_audit(self.config.audit)
 
     def _refuse_unless_serving(self) -> None:
         if self.phase is not GatewayPhase.SERVING:
@@ -248,17 +304,17 @@ class Gateway:
         wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
         _log.info("stopping %s, with %s", wait, count_of(len(self.sessions), "session"), extra=ALWAYS)
         notice = f"The gateway is shutting down: this session will be closed {wait}."
-        self.sessions.from_now_on(lambda session: session.tell(notice))
+        await self.sessions.from_now_on(lambda session: session.announce_stop(notice))
         with self._patience:
-            await _until(lambda: not self._places.taken, self.config.drain_timeout)
+            await _until(lambda: not self.places.taken, self.config.drain_timeout)
 
         self._enter(GatewayPhase.STOPPING)
-        self.sessions.from_now_on(Session.stop)
+        await self.sessions.from_now_on(Session.stop)
         if not await _until(lambda: not self.sessions and not self.recovery.running, _LOGOUT_TIME):
             _log.warning(
                 "some logouts did not finish in time; the next start runs those that the journal holds"
             )
-        await _until(lambda: not self._places.closing, _LAST_WORDS_TIME)
+        await _until(lambda: not self.places.closing, _LAST_WORDS_TIME)
 
 
 async def _from_disk(read: Callable[[P], T], path: P) -> T:

@@ -16,22 +16,23 @@ class StateDirError(Failure):
 class StateDir:
     """Holds the directory's lock, for the gateway's life. The kernel drops it at a crash."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, lock: int | None = None) -> None:
+        """`lock` is the directory's descriptor, where this process has locked it already."""
         self.path = path
-        self._fd: int | None = None
+        self.lock = lock
         self._guard = threading.Lock()  # the journal's thread and the admin socket's both call `ensure`
 
     def ensure(self) -> None:
         """Make and lock the directory, unless the one that is locked is still in its place."""
         with self._guard:
             with suppress(OSError):
-                if self._fd is not None and os.path.samestat(os.fstat(self._fd), self.path.stat()):
+                if self.lock is not None and os.path.samestat(os.fstat(self.lock), self.path.stat()):
                     return
-            fd = self._lock()
+            fd = self._take_lock()
             self.close()
-            self._fd = fd
+            self.lock = fd
 
-    def _lock(self) -> int:
+    def _take_lock(self) -> int:
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             fd = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
@@ -50,7 +51,13 @@ class StateDir:
             ) from None
         return fd
 
+    def sync(self) -> None:
+        """Make the directory's list of files outlast a power cut."""
+        with self._guard:
+            if self.lock is not None:
+                os.fsync(self.lock)
+
     def close(self) -> None:
-        if self._fd is not None:
-            os.close(self._fd)
-            self._fd = None
+        if self.lock is not None:
+            os.close(self.lock)
+            self.lock = None

@@ -27,10 +27,9 @@ def host(stack):
     return stack.enter_context(FakeHost())
 
 
-@pytest.fixture(params=["epoll", "tasks"])
-def serve(request, stack, tmp_path, host, monkeypatch):
-    """Starts a gateway before `host`, in this process and under a mock clock, once on each pump."""
-    monkeypatch.setenv("TELNET_GATEWAY_NO_EPOLL", "" if request.param == "epoll" else "1")
+@pytest.fixture
+def serve(stack, tmp_path, host):
+    """Starts a gateway before `host`, in this process and under a mock clock."""
     return lambda *args, **kwargs: stack.enter_context(GatewayThread(tmp_path, host, *args, **kwargs))
 
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import trio
 
+from gateway.net.alarm import wait_for_turn
 from tests.support.model import model
 from tests.support.peers import DO, WILL, Peer
 from tests.support.tools import eventually
@@ -49,6 +50,21 @@ def send_in_pieces(peer, data, rng):
         time.sleep(0.01 if rng.random() < 0.05 else 0)
 
 
+def tasks_from(task):
+    yield task.name
+    for nursery in task.child_nurseries:
+        for child in nursery.child_tasks:
+            yield from tasks_from(child)
+
+
+async def census():
+    """By name, so that a task that has ended cannot hide one that was left behind."""
+    await wait_for_turn()  # the first wait starts the run's one timer task
+    return Counter(
+        tasks_from(trio.lowlevel.current_root_task()), descriptors=len(os.listdir("/proc/self/fd"))
+    )
+
+
 def test_chaos(serve, host):
     gateway = serve('logout = { on_disconnect = "logout", methods = ["native"] }')
 
@@ -80,9 +96,6 @@ def test_chaos(serve, host):
                 getattr(client, ending.split()[-1])()
         return ENDINGS[ending]
 
-    async def census():
-        return trio.lowlevel.current_statistics().tasks_living, len(os.listdir("/proc/self/fd"))
-
     host.serve(play_host)
     eventually((gateway.state / "journal.db-shm").exists)
     before = gateway.inside(census)
@@ -95,4 +108,4 @@ def test_chaos(serve, host):
     assert Counter(entry["reason"] for entry in logouts) == owed
     assert len({entry["session"] for entry in logouts}) == gateway.metric("logouts_total") == owed.total()
     assert gateway.metric("logouts_total", reason="requested", outcome="confirmed") == owed["requested"]
-    eventually(lambda: all(now <= then for now, then in zip(gateway.inside(census), before, strict=True)))
+    eventually(lambda: gateway.inside(census) <= before)

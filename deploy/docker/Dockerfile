@@ -17,7 +17,7 @@ RUN pip install --no-cache-dir . \
 WORKDIR /var/lib/telnet-gateway
 USER 10023
 VOLUME /var/lib/telnet-gateway
-EXPOSE 2323 9727
+EXPOSE 2323 9727 9728
 HEALTHCHECK CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:9727/healthz', timeout=5)"]
 ENTRYPOINT ["telnet-gateway"]
 CMD ["run"]

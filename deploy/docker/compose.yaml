@@ -1,11 +1,12 @@
 # The gateway, Prometheus and Grafana, published on loopback only.
 # Set `connect` in config/gateway.toml, then: GRAFANA_PASSWORD=... docker compose up --build
+# The bridge hides addresses from `allow`, `deny` and end-job. For those, add compose.host.yaml.
 name: telnet-gateway
 
 services:
   gateway:
     build: {context: ../.., dockerfile: deploy/docker/Dockerfile}
-    ports: ["127.0.0.1:2323:2323"]
+    ports: ["127.0.0.1:2323:2323", "127.0.0.1:9728:9728"]
     volumes:
       - ./config:/etc/telnet-gateway:ro  # a directory, so that a reload sees a file that an editor replaced
       - state:/var/lib/telnet-gateway
@@ -29,7 +30,9 @@ services:
     image: grafana/grafana:12.1.0
     ports: ["127.0.0.1:3000:3000"]
     environment:
-      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?choose a password for Grafana's admin}
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:-}
+    # Only Grafana insists on the password, so that `docker compose exec` works without it.
+    entrypoint: [sh, -c, ': "$${GF_SECURITY_ADMIN_PASSWORD:?set GRAFANA_PASSWORD}"; exec /run.sh']
     volumes:
       - ../../grafana/provisioning:/etc/grafana/provisioning:ro
       - ../../grafana/dashboards:/var/lib/grafana/dashboards:ro

@@ -19,7 +19,7 @@ class AdminError(Failure):
 
 def ask(state_dir: Path, request: Request) -> dict[str, Any]:
     with socket.socket(socket.AF_UNIX) as sock:
-        sock.settimeout(_LOGOUT_ANSWER_TIME if request.command == "logout" else _ANSWER_TIME)
+        sock.settimeout(_LOGOUT_ANSWER_TIME if request.command in ("logout", "upgrade") else _ANSWER_TIME)
         try:
             with socket_address(state_dir / SOCKET_NAME) as address:
                 sock.connect(address)

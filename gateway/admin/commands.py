@@ -5,15 +5,19 @@ import ipaddress
 import attrs
 
 from gateway.admin import logouts
-from gateway.admin.listings import describe_line, for_each
+from gateway.admin.listings import describe_line
 from gateway.admin.messages import LONGEST_TEXT, BadRequest, Reply, Request
 from gateway.admin.selection import select
 from gateway.config.settings import Host
-from gateway.enforce.job import Order
+from gateway.lines.records import Quarantine
+from gateway.logout.job import Order, line_label
 from gateway.observe.events import Event, EventKind
-from gateway.protocol.words import Reason, printable
+from gateway.pace import for_each
 from gateway.server import Gateway, ReloadError
 from gateway.session.session import Session
+from gateway.status.report import report_status
+from gateway.telnet.reasons import Reason
+from gateway.text import printable
 
 
 @attrs.frozen
@@ -29,26 +33,29 @@ class Commands:
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
-        self._sessions, self._lines = gateway.sessions, gateway.lines
-        self._doorkeeper, self._recovery = gateway.doorkeeper, gateway.recovery
+        self._lines = gateway.lines
+        self._line_access, self._recovery = gateway.line_access, gateway.recovery
         self._observer = gateway.observer
 
     async def carry_out(self, request: Request, operator: Operator) -> Reply:
-        chosen = select(request.host, self._gateway.config, self._sessions)
+        chosen = select(request.host, self._gateway)
         match request.command:
+            case "status":
+                return await report_status(self._gateway)
             case "sessions":
                 return {"sessions": await for_each(chosen.sessions, Session.summary)}
             case "lines":
                 rows = await for_each(
-                    chosen.doors, lambda door: describe_line(door, self._lines, self._recovery)
+                    chosen.lines,
+                    lambda port: describe_line(port, self._lines, self._recovery, self._line_access),
                 )
                 return {"lines": [row for row in rows if request.state in (None, row["state"])]}
             case "logout":
                 self._audit(request, operator, request.host)
                 order = Order(Reason.ADMIN, operator=operator.name, note=request.note)
-                return await logouts.log_out(request, order, chosen, self._lines, self._recovery)
+                return await logouts.log_out(request, order, chosen, self._gateway)
             case "message":
-                text = _bounded(printable(request.text), "message")
+                text = f"*** Message from the operator: {_bounded(printable(request.text), 'message')}"
                 self._audit(request, operator, request.host)
                 told = await for_each(chosen.sessions, lambda session: session.tell(text))
                 return {"told": told.count(True), "sessions": len(told)}
@@ -57,18 +64,34 @@ class Commands:
             case "reload":
                 self._audit(request, operator, None)
                 return await self._reload()
+            case _:
+                raise BadRequest(f"this gateway cannot carry out `{request.command}`")
 
     async def _release(self, request: Request, operator: Operator) -> Reply:
         names = sorted(self._lines.quarantined_names()) if request.all else request.names
-        config = self._gateway.config
-        ports = [port for name in names for port in select(name, config, self._sessions).ports]
+        ports, orphans = [], []
+        for name in names:
+            found = self._orphans_called(name)
+            orphans += found
+            ports += [] if found else select(name, self._gateway).ports
         if request.to is not None:
             return self._invite(request, operator, ports, request.to)
         for name in names:
             self._audit(request, operator, name)
         if not names:
             self._audit(request, operator, None)
-        return {"released": await self._lines.release(ports), "ports": len(ports)}
+        return {"released": await self._lines.release(ports, orphans), "ports": len(ports) + len(orphans)}
+
+    def _orphans_called(self, name: str) -> list[Quarantine]:
+        """A quarantine that no table leads to goes by its address, or by a name that it had."""
+        config = self._gateway.config
+        if name in config.tables or name in config.hosts:
+            return []
+        return [
+            each
+            for each in self._lines.orphans()
+            if name in (str(each.job.connect), each.job.line, *each.names)
+        ]
 
     def _invite(self, request: Request, operator: Operator, ports: list[Host], to: str) -> Reply:
         try:
@@ -78,7 +101,7 @@ class Commands:
         if len(ports) != 1:
             raise BadRequest("--to is for one line; `telnet-gateway lines` lists their names")
         self._audit(request, operator, ports[0].line)
-        return {"invited": self._doorkeeper.invite(ports[0], str(getattr(ip, "ipv4_mapped", None) or ip))}
+        return {"invited": self._line_access.invite(ports[0], str(getattr(ip, "ipv4_mapped", None) or ip))}
 
     async def _reload(self) -> Reply:
         reply: Reply = {"faults": []}
@@ -92,6 +115,8 @@ class Commands:
         words = [request.command, *(id[:40] for id in request.ids[:20])]
         if request.all:
             words.append("--all")
+        if request.free:
+            words.append("--free")
         if request.user is not None:
             words += ["--user", request.user[:100]]
         if request.to is not None:
@@ -101,7 +126,7 @@ class Commands:
             Event(
                 EventKind.ADMIN,
                 host=port.name if port else name,
-                line=port.line if port and (port.exclusive or port.in_range) else None,
+                line=line_label(port.name, port.line, exclusive=port.exclusive) if port else None,
                 reason=request.command,
                 detail=f"{' '.join(words)} by uid {operator.uid}",
                 operator=operator.name,

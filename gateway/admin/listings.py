@@ -1,50 +1,33 @@
 """The admin commands that only look: `sessions` and `lines`."""
 
-from collections.abc import Callable, Iterable
-from typing import TypeVar
-
-import trio
-
 from gateway.admin.messages import Reply
 from gateway.config.settings import Host
-from gateway.enforce.line import Line, Purpose
-from gateway.enforce.lines import Lines
-from gateway.enforce.records import Quarantine
-from gateway.enforce.recovery import Recovery
+from gateway.lines.line import Line, LineState, Purpose
+from gateway.lines.lines import Lines
+from gateway.lines.records import Quarantine
+from gateway.lines.recovery import Recovery
 from gateway.observe.audit import rfc3339
-from gateway.protocol.words import LineState
-
-T = TypeVar("T")
-R = TypeVar("R")
-_BATCH = 50  # so many items are done before other tasks get a turn
+from gateway.session.line_access import LineAccess
 
 
-async def for_each(items: Iterable[T], act: Callable[[T], R]) -> list[R]:
-    """Return the results. There may be thousands, so users are served in between."""
-    results = []
-    for item in items:
-        results.append(act(item))
-        if len(results) % _BATCH == 0:
-            await trio.lowlevel.checkpoint()
-    return results
-
-
-def describe_line(door: Host, lines: Lines, recovery: Recovery) -> Reply:
+def describe_line(port: Host, lines: Lines, recovery: Recovery, access: LineAccess) -> Reply:
     """The line as a caller of this port meets it."""
-    line, quarantine = lines.at(door.connect), lines.refusing(door)
-    state, since = line.state, line.since
-    if state in (LineState.FREE, LineState.QUARANTINED):
-        state = LineState.QUARANTINED if quarantine else LineState.FREE
-        since = quarantine.since if quarantine else since
-    occupant = line.occupant
+    line, state, quarantine = lines.met_at(port), lines.state_of(port), lines.refusing(port)
+    will_retry = quarantine is not None and recovery.will_retry(quarantine)
+    occupant, invited = line.occupant, access.invited(port) if state is not LineState.FREE else None
+    remarks = [_detail(port, line, quarantine, will_retry=will_retry)]
+    if invited:
+        remarks.append(f"an operator has invited one caller from {invited}")
     return {
-        "line": door.line,
-        "host": door.name,
-        "connect": str(door.connect),
-        "description": door.description,
+        "line": port.line,
+        "host": port.name,
+        "connect": str(port.connect),
+        "description": port.description,
         "state": state,
-        "since": rfc3339(since),
-        "detail": _detail(line, quarantine, recovery),
+        "since": rfc3339(quarantine.since if quarantine and not line.is_in_use else line.since),
+        "detail": "; ".join(filter(None, remarks)) or None,
+        "will_retry": will_retry,
+        "invited": invited,
         "session": occupant.job.session if occupant else None,
         "client": occupant.job.client if occupant else None,
         "user": occupant.job.user if occupant else None,
@@ -52,9 +35,13 @@ def describe_line(door: Host, lines: Lines, recovery: Recovery) -> Reply:
     }
 
 
-def _detail(line: Line, quarantine: Quarantine | None, recovery: Recovery) -> str | None:
+def _detail(port: Host, line: Line, quarantine: Quarantine | None, *, will_retry: bool) -> str | None:
     if line.is_held_for(Purpose.LISTENING):
         return "the device seems to be restarting, so the logout only listens"
+    if line.state is LineState.HELD:
+        return "its client has gone, and a caller from the same address may go on with the session"
+    if line.address != port.connect:
+        return f"it is still in use at its former address {line.address}"
     if not quarantine:
         return None
     if line.state is LineState.BUSY:
@@ -62,5 +49,4 @@ def _detail(line: Line, quarantine: Quarantine | None, recovery: Recovery) -> st
     where = (
         "" if quarantine.job.connect == line.address else f"at its former address {quarantine.job.connect}: "
     )
-    what_next = "; the gateway will try again" if recovery.will_retry(quarantine) else ""
-    return f"{where}{quarantine.detail}{what_next}"
+    return f"{where}{quarantine.detail}{'; the gateway will try again' if will_retry else ''}"

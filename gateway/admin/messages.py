@@ -15,7 +15,7 @@ LONGEST_TEXT = 1024  # of a message or a reason
 SOCKET_NAME = "admin.sock"
 _LONGEST_SOCKET_PATH = 100  # sun_path holds 104 or 108 bytes
 
-CommandName = Literal["sessions", "lines", "logout", "message", "reload", "release"]
+CommandName = Literal["status", "sessions", "lines", "logout", "message", "reload", "release", "upgrade"]
 Reply = dict[str, Any]
 _is_list_of_text: Any = deep_iterable(instance_of(str), instance_of(list))
 _is_text_or_none = optional(instance_of(str))
@@ -38,11 +38,16 @@ class Request:
     to: str | None = attrs.field(default=None, validator=_is_text_or_none)
     note: str | None = attrs.field(default=None, validator=_is_text_or_none)
     all: bool = attrs.field(default=False, validator=instance_of(bool))
+    free: bool = attrs.field(default=False, validator=instance_of(bool))
+    force: bool = attrs.field(default=False, validator=instance_of(bool))
     trace: bool = attrs.field(default=False, validator=instance_of(bool))
     text: str = attrs.field(default="", validator=instance_of(str))
 
     def encode(self) -> bytes:
-        return json.dumps(attrs.asdict(self)).encode() + b"\n"
+        """Only what is set, so that a gateway of an earlier release can be asked to upgrade."""
+        unset = Request(self.command)
+        fields = {name: value for name, value in attrs.asdict(self).items() if value != getattr(unset, name)}
+        return json.dumps({"command": self.command} | fields).encode() + b"\n"
 
 
 def parse_request(line: bytes) -> Request:

@@ -3,9 +3,9 @@
 import attrs
 
 from gateway.admin.messages import BadRequest
-from gateway.config.settings import Config, Host
+from gateway.config.settings import Host
 from gateway.config.values import nearest
-from gateway.session.registry import Registry
+from gateway.server import Gateway
 from gateway.session.session import Session
 
 
@@ -17,19 +17,21 @@ class Selection:
     sessions: list[Session]
 
     @property
-    def doors(self) -> list[Host]:
+    def lines(self) -> list[Host]:
         return [port for port in self.ports if port.exclusive]
 
 
-def select(name: str | None, config: Config, sessions: Registry) -> Selection:
+def select(name: str | None, gateway: Gateway) -> Selection:
     """Without a name, everything. A host that was removed is still known while it has sessions."""
+    config = gateway.config
     if name is None:
-        return Selection(list(config.hosts.values()), list(sessions))
+        return Selection(list(config.hosts.values()), list(gateway.sessions))
     ports = config.tables.get(name) or ([config.hosts[name]] if name in config.hosts else [])
-    lines = {port.connect for port in ports if port.exclusive}  # a session stays on its line through a rename
+    # A session stays on its line through a rename, and through a new `connect`.
+    lines = {line.address for port in ports if port.exclusive for line in gateway.lines.behind(port)}
     chosen = [
         session
-        for session in sessions
+        for session in gateway.sessions
         if name in (session.job.host, session.job.line)
         or (session.job.exclusive and session.job.connect in lines)
     ]

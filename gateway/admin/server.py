@@ -14,7 +14,9 @@ import trio
 from gateway.admin.commands import Commands, Operator
 from gateway.admin.messages import LONGEST_REQUEST, BadRequest, Reply, Request, parse_request
 from gateway.admin.socket_file import SocketFile
+from gateway.gate import Gate
 from gateway.observe.observer import Observer
+from gateway.pace import give_way
 from gateway.state_dir import StateDirError
 
 _IO_TIME = 10.0
@@ -24,6 +26,8 @@ _MOST_LOGOUTS = 64
 _CHECK_INTERVAL = 2.0
 _NAME_TIME = 1.0
 _ROWS_AT_ONCE = 200
+# Takes `--force`, the operator, and the connection on which the new program answers. It returns why not.
+Upgrade = Callable[[bool, str, socket.socket], Awaitable[str]]
 
 
 class AdminServer:
@@ -35,19 +39,26 @@ class AdminServer:
         commands: Commands,
         observer: Observer,
         on_remade: Callable[[], Awaitable[None]],
+        inherited: socket.socket | None = None,
     ) -> None:
-        """Make the socket, or raise StateDirError."""
+        """Make the socket, unless an upgrade has left one, or raise StateDirError."""
+        self.upgrade: Upgrade | None = None
+        self.gate = Gate()  # while it is shut, commands wait in the kernel
         self._file = file
         self._commands = commands
         self._observer = observer
         self._on_remade = on_remade
-        self._sock = file.listen()
+        self.sock = file.adopt(inherited) if inherited else file.listen()
         self._room = trio.Semaphore(_MOST_CONNECTIONS)
         self._logouts = 0
         self._disk_thread, self._name_thread = trio.CapacityLimiter(1), trio.CapacityLimiter(1)
 
+    @property
+    def connections(self) -> int:
+        return _MOST_CONNECTIONS - self._room.value
+
     def close(self) -> None:
-        self._sock.close()
+        self.sock.close()
         self._file.remove()
 
     async def run(self) -> None:
@@ -57,8 +68,8 @@ class AdminServer:
                     accepting.start_soon(self._accept, connections)
                     sock = await self._remake_when_removed()
                     accepting.cancel_scope.cancel()
-                self._sock.close()
-                self._sock = sock
+                self.sock.close()
+                self.sock = sock
                 connections.start_soon(self._on_remade)
 
     async def _remake_when_removed(self) -> socket.socket:
@@ -79,12 +90,13 @@ class AdminServer:
                 self._observer.admin_socket_failed(f"{self._file.path} was removed, and {error}")
 
     async def _accept(self, connections: trio.Nursery) -> None:
-        self._sock.setblocking(False)
+        self.sock.setblocking(False)
         while True:
-            await trio.lowlevel.wait_readable(self._sock)
+            await trio.lowlevel.wait_readable(self.sock)
+            await self.gate.wait_until_open()
             await self._room.acquire()
             try:
-                connections.start_soon(self._serve, self._sock.accept()[0])
+                connections.start_soon(self._serve, self.sock.accept()[0])
             except OSError:  # out of descriptors; the command waits in the backlog
                 self._room.release()
                 await trio.sleep(0.1)
@@ -106,7 +118,13 @@ class AdminServer:
             if uid not in (0, os.geteuid()):
                 raise BadRequest("only the gateway's own user and root may use its admin socket")
             request = parse_request(await _read_line(stream))
-            reply = await self._carry_out(request, Operator(uid, await self._account_name(uid)))
+            operator = Operator(uid, await self._account_name(uid))
+            if request.command == "upgrade":
+                if not self.upgrade:
+                    raise BadRequest("only a gateway that `run` started can be upgraded")
+                with socket.socket(fileno=os.dup(stream.socket.fileno())) as reply_to:
+                    raise BadRequest(await self.upgrade(request.force, operator.name, reply_to))
+            reply = await self._carry_out(request, operator)
         except BadRequest as error:
             reply = {"error": str(error)}
         data = await _encode(reply)
@@ -144,7 +162,7 @@ async def _encode(reply: Reply) -> bytes:
             slices = []
             for start in range(0, len(value), _ROWS_AT_ONCE):
                 slices.append(json.dumps(value[start : start + _ROWS_AT_ONCE])[1:-1])
-                await trio.lowlevel.checkpoint()
+                await give_way()
             fields.append(f'"{name}": [{", ".join(slices)}]')
         else:
             fields.append(f'"{name}": {json.dumps(value)}')

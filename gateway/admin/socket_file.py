@@ -39,6 +39,12 @@ class SocketFile:
             ) from None
         return sock
 
+    def adopt(self, sock: socket.socket) -> socket.socket:
+        """Take over the socket that the program before an upgrade made."""
+        with suppress(OSError):  # then it is made again
+            self._made = self.path.stat()
+        return sock
+
     def is_in_place(self) -> bool:
         try:
             return self._made is not None and os.path.samestat(self._made, self.path.stat())

@@ -4,7 +4,7 @@ import gc
 import json
 import resource
 from argparse import ArgumentTypeError, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -15,9 +15,12 @@ from pathlib import Path
 
 from gateway.cli.arguments import AddCommand
 from gateway.cli.output import complain
+from gateway.config.values import nearest, show
 from gateway.history import entries, files, ledger, times
-from gateway.history.record import Query, Record
-from gateway.protocol.words import Outcome, printable, spell_duration
+from gateway.history.parsing import Entry
+from gateway.history.record import LOGOUT_FIELDS, Query, Record
+from gateway.logout.outcome import Outcome
+from gateway.text import printable, spell_duration
 
 _HEADER = ("SESSION", "HOST", "CLIENT", "USER", "STARTED", "ENDED", "ENDING", "REASON", "OUTCOME", "DETAIL")
 # Rows are printed this many at a time, and the columns widen as they must.
@@ -27,6 +30,8 @@ _WIDEST_COLUMN = 64
 _JSON_FIELDS = ("session", "host", "client", "user", "started", "ended", "ending", "reason", "outcome")
 _JSON_MEMBERS = ", ".join(f'"{field}": %s' for field in _JSON_FIELDS)
 _json_values = attrgetter(*_JSON_FIELDS)
+_WHERE_THEY_APPLY = ("detail", "line", "earlier_users", "held", "resumes", "operator", "note")
+_other_values = attrgetter(*_WHERE_THEY_APPLY)
 
 
 def add_commands(add: AddCommand) -> None:
@@ -40,6 +45,7 @@ def add_commands(add: AddCommand) -> None:
         help="logs, gzipped or not, or - for standard input; else the config's log and its rotated files",
     )
     command.add_argument("--host", metavar="NAME", help="only those of one host or line")
+    command.add_argument("--session", type=str.strip, metavar="ID", help="only that one")
     command.add_argument("--user", metavar="NAME", help="only those in which this user logged in")
     command.add_argument("--at", type=_time, metavar="TIME", help="only those that were open then")
     command.add_argument(
@@ -70,13 +76,27 @@ def history(args: Namespace) -> int:
     paths = args.files or files.with_rotated(files.find_log(args.config))
     _allow_many_files()
     gc.set_threshold(1_000_000)  # entries form no cycles, and looking for some takes a fifth of the time
-    query = Query(args.host, args.user, since, until, args.outcome)
-    records = filter(query.picks, ledger.sessions(entries.read(paths, entries.Damage(complain))))
+    query = Query(args.host, args.user, since, until, args.outcome, args.session)
+    log = entries.read(paths, entries.Damage(complain))
+    records = filter(query.picks, ledger.sessions(log if args.host is None else _expecting(args.host, log)))
     if args.json:
         _print_json(records)
     else:
         _print_table(records)
     return 0
+
+
+def _expecting(name: str, log: Iterable[list[Entry]]) -> Iterator[list[Entry]]:
+    """Pass the entries on, and warn if none has that host or line: no rows would look like no sessions."""
+    seen: set[str] = set()
+    for block in log:
+        if name not in seen:  # an `admin` entry may have a name that an operator mistyped
+            seen.update(*((entry.host, entry.line) for entry in block if entry.event != "admin"))
+            seen.discard("")
+        yield block
+    if name not in seen:
+        hint = f"; {printable(nearest(name, sorted(seen)))}" if seen else ""
+        complain(f"warning: the log has no host or line named {show(name)}{hint}")
 
 
 def _allow_many_files() -> None:
@@ -98,14 +118,16 @@ def _print_json(records: Iterator[Record]) -> None:
 def _as_json(record: Record) -> str:
     """Joined by hand, which is faster than a dictionary and json.dumps."""
     members = _JSON_MEMBERS % tuple([_quote(value) if value else "null" for value in _json_values(record)])
-    if record.line:
-        members += f', "line": {_quote(record.line)}'
-    if record.earlier_users:
-        members += f', "earlier_users": {json.dumps(record.earlier_users)}'
-    if record.operator:
-        members += f', "operator": {_quote(record.operator)}'
-    if record.note:
-        members += f', "note": {_quote(record.note)}'
+    if any(others := _other_values(record)):
+        for name, value in zip(_WHERE_THEY_APPLY, others, strict=True):
+            if value:
+                members += f', "{name}": {json.dumps(value)}'
+    if len(record.logouts) > 1:
+        logouts = [
+            {name: value or None for name, value in zip(LOGOUT_FIELDS, logout, strict=True)}
+            for logout in record.logouts
+        ]
+        members += f', "logouts": {json.dumps(logouts)}'
     if limit := record.limit_reached():
         members += f', "idle_limit_seconds": {limit:.15g}'
     return f"  {{{members}}}"
@@ -130,7 +152,7 @@ def _cells(record: Record) -> Sequence[str]:
         record.user or "-",
         times.local(record.started) if record.started else "-",
         times.local(record.ended) if record.ended else "-",
-        record.ending or "open",
+        record.ending or ("held" if record.held and not record.outcome else "open"),
         record.reason or "-",
         record.outcome or "-",
         _detail(record),
@@ -148,6 +170,14 @@ def _detail(record: Record) -> str:
         parts.append(record.note)
     if record.earlier_users:
         parts.append(f"earlier: {', '.join(record.earlier_users)}")
+    if record.resumes:
+        parts.append(f"resumes {record.resumes}")
+    if record.held:
+        parts.append(f"held from {times.local(record.held)}")
+    if len(record.logouts) > 1:
+        parts.append(f"{len(record.logouts)} logouts")
+    if record.detail:
+        parts.append(record.detail)
     return "; ".join(parts)
 
 

@@ -1,16 +1,13 @@
 """The commands that need no running gateway."""
 
-import tomllib
 from argparse import Namespace
 from importlib.resources import files
 
 from gateway.cli.arguments import AddCommand
-from gateway.cli.output import complain, print_table
-from gateway.config.crosschecks import unguarded_doors
+from gateway.cli.output import complain
+from gateway.config.crosschecks import warnings_for
 from gateway.config.describe import describe
-from gateway.config.profiles import built_in_texts
 from gateway.config.reader import load
-from gateway.config.values import nearest
 from gateway.net.firewall import firewall_script, removal_script
 from gateway.observe.log import LEVELS
 
@@ -35,8 +32,6 @@ def add_commands(add: AddCommand) -> None:
     add(init, "print a config to start from", config=False)
     command = add(demo, "show the gateway at work before a built-in host", config=False)
     command.add_argument("--serve", action="store_true", help="stay up, for a real client")
-    command = add(profiles, "list the built-in profiles, or print one to adapt", config=False)
-    command.add_argument("name", nargs="?", metavar="NAME")
 
 
 def run(args: Namespace) -> int:
@@ -48,7 +43,7 @@ def run(args: Namespace) -> int:
 def check(args: Namespace) -> int:
     config = load(args.config)
     print(describe(config), flush=True)
-    for warning in unguarded_doors(config):
+    for warning in warnings_for(config):
         complain(f"warning: {warning}")
     return 0
 
@@ -66,18 +61,6 @@ def firewall(args: Namespace) -> int:
 
 def init(args: Namespace) -> int:
     print(files("gateway.config").joinpath("sample.toml").read_text(encoding="utf-8"), end="")
-    return 0
-
-
-def profiles(args: Namespace) -> int:
-    texts = built_in_texts()
-    if args.name is None:
-        rows = [(name, tomllib.loads(text)["profiles"][name]["description"]) for name, text in texts.items()]
-        print_table(("NAME", "FOR"), rows)
-    elif args.name.lower() in texts:
-        print(texts[args.name.lower()], end="")
-    else:
-        args.parser.error(f"there is no built-in profile {args.name!r}; {nearest(args.name, texts)}")
     return 0
 
 

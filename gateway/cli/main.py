@@ -8,12 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from gateway import __version__
-from gateway.cli import history, local, remote
+from gateway.admin.command_line import DEFAULT_CONFIG
+from gateway.cli import history, local, profiles, remote, status, trace
 from gateway.cli.output import complain
 from gateway.config.errors import ConfigError
 from gateway.errors import Failure
-
-_DEFAULT_CONFIG = "/etc/telnet-gateway/gateway.toml"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,24 +21,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     args.config_given = "config" in args
     if not args.config_given:
-        args.config = Path(os.environ.get("TELNET_GATEWAY_CONFIG") or _DEFAULT_CONFIG)
-    status = 1
+        args.config = Path(os.environ.get("TELNET_GATEWAY_CONFIG") or DEFAULT_CONFIG)
+    exit_status = 1
     try:
-        status = args.action(args)
+        exit_status = args.action(args)
         print(end="", flush=True)
     except* ConfigError as group:
         complain(_first(group))
-        status = 2
+        exit_status = 2
     except* Failure as group:
         complain(_first(group))
     except* BrokenPipeError:  # as in `| head`; without this, the interpreter's last flush would complain too
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     except* OSError as group:
         complain(_first(group))
-        status = 1
+        exit_status = 1
     except* KeyboardInterrupt:
-        status = 130
-    return status
+        exit_status = 130
+    return exit_status
 
 
 def _first(error: BaseException) -> BaseException:
@@ -54,7 +53,7 @@ def _parser() -> ArgumentParser:
         type=Path,
         default=SUPPRESS,
         metavar="FILE",
-        help=f"the config file; else $TELNET_GATEWAY_CONFIG, else {_DEFAULT_CONFIG}",
+        help=f"the config file; else $TELNET_GATEWAY_CONFIG, else {DEFAULT_CONFIG}",
     )
     parser = ArgumentParser(
         prog="telnet-gateway",
@@ -72,6 +71,9 @@ def _parser() -> ArgumentParser:
         return command
 
     local.add_commands(add)
+    profiles.add_commands(add)
+    status.add_commands(add)
     remote.add_commands(add)
+    trace.add_commands(add)
     history.add_commands(add)
     return parser

@@ -1,9 +1,10 @@
 """Printing for people. Whatever came from a file, a peer or a host is escaped first."""
 
+import json
 import sys
 from collections.abc import Sequence
 
-from gateway.protocol.words import printable
+from gateway.text import printable
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -11,6 +12,15 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_dialogue(entries: Sequence[tuple[float, str, str]]) -> None:
+    for seconds, who, text in entries:
+        print(f'{seconds:8.3f}s  {who:7}  "{printable(text)}"')
 
 
 def complain(problem: object) -> None:

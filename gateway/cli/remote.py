@@ -1,15 +1,16 @@
 """The commands that reach a running gateway."""
 
 import ipaddress
-import json
 from argparse import ArgumentParser, Namespace
 
 from gateway.admin.client import ask
+from gateway.admin.command_line import command_line
 from gateway.admin.messages import Reply, Request
 from gateway.cli.arguments import AddCommand
-from gateway.cli.output import clock, complain, print_table
+from gateway.cli.output import clock, complain, print_dialogue, print_json, print_table
 from gateway.config.source import find_state_dir
-from gateway.protocol.words import LineState, count_of, printable
+from gateway.lines.line import LineState
+from gateway.text import count_of, printable
 
 _UNCHECKED = (
     "warning: nothing was checked, so the next caller gets whatever is still logged in there; "
@@ -36,6 +37,9 @@ def add_commands(add: AddCommand) -> None:
         "--host", metavar="NAME", help="every session and quarantined line of a host or line"
     )
     command.add_argument(
+        "--free", action="store_true", help="with --host: its free lines too, in case one was left logged in"
+    )
+    command.add_argument(
         "--user", metavar="NAME", help="every session with this login name; needs `identify`"
     )
     command.add_argument("--all", action="store_true", help="every session")
@@ -48,6 +52,9 @@ def add_commands(add: AddCommand) -> None:
 
     with_json(add(reload, "load the config file again, and print the result"))
 
+    command = with_json(add(upgrade, "replace the running program with the installed one, keeping sessions"))
+    command.add_argument("--force", action="store_true", help="end the TLS sessions, which cannot be kept")
+
     command = with_json(add(release, "lift quarantines, without checking the lines"))
     command.add_argument("names", nargs="*", metavar="NAME", help="lines, or hosts for all of their lines")
     command.add_argument("--all", action="store_true", help="every quarantined line")
@@ -59,21 +66,17 @@ def _ask(args: Namespace, request: Request) -> Reply:
     return ask(find_state_dir(args.config), request)
 
 
-def _print_json(value: object) -> None:
-    print(json.dumps(value, indent=2))
-
-
 def sessions(args: Namespace) -> int:
     live = _ask(args, Request("sessions", host=args.host))["sessions"]
     if args.json:
-        _print_json(live)
+        print_json(live)
         return 0
     rows = [
         (
             each["id"],
             each["line"] or each["host"],
             each["client"],
-            each["state"],
+            each["state"] + (", past the limit" if each.get("past_limit") else ""),
             clock(each["age_seconds"]),
             clock(each["idle_seconds"]),
             each["user"] or "-",
@@ -87,7 +90,7 @@ def sessions(args: Namespace) -> int:
 def lines(args: Namespace) -> int:
     found = _ask(args, Request("lines", host=args.host, state=args.state))["lines"]
     if args.json:
-        _print_json(found)
+        print_json(found)
         return 0
     rows = [
         (
@@ -115,19 +118,22 @@ def logout(args: Namespace) -> int:
     by_name = args.host is not None or args.user is not None
     if [bool(args.ids), by_name, args.all].count(True) != 1:
         args.parser.error("give session ids, or --host NAME, or --user NAME, or --all")
+    if args.free and (args.host is None or args.user is not None):
+        args.parser.error("--free goes with --host NAME, and not with --user")
     request = Request(
         "logout",
         ids=args.ids,
         host=args.host,
         user=args.user,
         all=args.all,
+        free=args.free,
         trace=args.trace,
         note=args.reason,
     )
     reply = _ask(args, request)
     logouts = reply["logouts"]
     if args.json:
-        _print_json(logouts)
+        print_json(logouts)
     elif logouts:
         for each in logouts:
             _print_trace(each)
@@ -138,7 +144,10 @@ def logout(args: Namespace) -> int:
     elif not reply["unknown"]:
         print("There is no session to log out.")
     for id in reply["unknown"]:
-        complain(f"there is no live session {printable(id)}; `telnet-gateway sessions` lists them")
+        hint = "`telnet-gateway sessions` lists them"
+        if id in reply.get("hosts", ()):
+            hint = f"for the host or line of that name, run `{command_line(None, 'logout', '--host', id)}`"
+        complain(f"there is no live session {printable(id)}; {hint}")
     all_ended = not reply["unknown"] and all(each["outcome"] == "confirmed" for each in logouts)
     return 0 if all_ended else 1
 
@@ -146,8 +155,7 @@ def logout(args: Namespace) -> int:
 def _print_trace(logout: Reply) -> None:
     if "trace" in logout:
         print(f"Session {logout['id']}:")
-        for seconds, who, text in logout["trace"]:
-            print(f'{seconds:8.3f}s  {who:7}  "{printable(text)}"')
+        print_dialogue(logout["trace"])
         print()
 
 
@@ -156,7 +164,7 @@ def message(args: Namespace) -> int:
         args.parser.error("the message is empty")
     reply = _ask(args, Request("message", text=args.text, host=args.host))
     if args.json:
-        _print_json(reply)
+        print_json(reply)
     else:
         skipped = reply["sessions"] - reply["told"]
         note = f"; {skipped} in record mode or closing cannot show it" if skipped else ""
@@ -168,7 +176,7 @@ def reload(args: Namespace) -> int:
     reply = _ask(args, Request("reload"))
     faults = reply["faults"]
     if args.json:
-        _print_json({"reloaded": not faults, "hosts": reply["hosts"], "faults": faults})
+        print_json({"reloaded": not faults, "hosts": reply["hosts"], "faults": faults})
     elif faults:
         complain("\n".join([*faults, "the reload failed, and changed nothing"]))
     else:
@@ -176,6 +184,22 @@ def reload(args: Namespace) -> int:
     if not faults:
         return 0
     return 2 if reply["bad_file"] else 1
+
+
+def upgrade(args: Namespace) -> int:
+    reply = _ask(args, Request("upgrade", force=args.force))
+    if args.json:
+        print_json(reply)
+        return 1 if reply["lost"] else 0
+    print(
+        f"Upgraded from {reply['previous']} to {reply['version']}: "
+        f"{count_of(reply['sessions'], 'session')} kept, paused for {reply['pause_seconds']:.2f} s."
+    )
+    if reply["ended"]:
+        print(f"Ended, as they used TLS: {', '.join(reply['ended'])}.")
+    if reply["lost"]:
+        complain(f"the new program could not take over these sessions: {', '.join(reply['lost'])}")
+    return 1 if reply["lost"] else 0
 
 
 def release(args: Namespace) -> int:
@@ -187,7 +211,7 @@ def release(args: Namespace) -> int:
     released = reply["released"]
     if args.json:
         is_one_line = len(args.names) == 1 and reply["ports"] <= 1
-        _print_json({"released": bool(released)} | ({} if is_one_line else {"lines": released}))
+        print_json({"released": bool(released)} | ({} if is_one_line else {"lines": released}))
     else:
         for name in released:
             print(printable(f"{name} is released."))
@@ -214,7 +238,7 @@ def _invite(args: Namespace) -> int:
     (name,) = args.names
     reply = _ask(args, Request("release", names=args.names, to=args.to, note=args.reason))
     if args.json:
-        _print_json({"released": False, "invited": reply["invited"]})
+        print_json({"released": False, "invited": reply["invited"]})
     elif reply["invited"]:
         print(printable(f"For 5 minutes, {name} lets in one caller from {args.to}."))
         print("The logout at the end of that session decides whether the line is free.")

@@ -10,7 +10,7 @@ from gateway.cli.output import complain
 from gateway.config.errors import ConfigError
 from gateway.config.reader import load, read_config
 from gateway.config.settings import DEFAULT_METRICS, Config
-from gateway.demo import story
+from gateway.demo import serving, story
 from gateway.net import sockets
 from gateway.observe.log import diagnostics
 
@@ -30,7 +30,7 @@ def run(args: Namespace) -> int:
     )
     config = _from_flags(args) if has_flags else load(args.config)
     with diagnostics(args.log_level):
-        trio.run(daemon.serve, config)
+        daemon.run(config)
     return 0
 
 
@@ -62,5 +62,5 @@ def demo(args: Namespace) -> int:
     if not args.serve:
         return 0 if trio.run(story.play) else 1
     with diagnostics("info"):
-        trio.run(story.serve)
+        trio.run(serving.serve)
     return 0

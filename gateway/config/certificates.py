@@ -5,7 +5,7 @@ import ssl
 from datetime import UTC, datetime
 from pathlib import Path
 
-from gateway.config.settings import ServerTls
+from gateway.config.port import ServerTls
 from gateway.config.values import Invalid, show
 
 

@@ -3,7 +3,7 @@
 from math import inf
 
 from gateway.config import idle, values
-from gateway.config.settings import ClientRule
+from gateway.config.port import ClientRule
 from gateway.config.tables import FAULTY, Faults, ReportFault, Schema, Table, any_table, merged, read_table
 
 SCHEMA: Schema = {

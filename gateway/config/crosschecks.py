@@ -30,18 +30,24 @@ def check_names(hosts: Sequence[Host], faults: Faults) -> None:
         owners.setdefault(host.line, path)
 
 
-def check_addresses(hosts: Sequence[Host], metrics: Address | None, faults: Faults) -> None:
+def check_addresses(hosts: Sequence[Host], services: dict[str, Address | None], faults: Faults) -> None:
+    """`services` are the gateway's own listeners, by the name of their table."""
     listeners = _Listeners()
-    if metrics and metrics is not FAULTY:
-        listeners.add(metrics, None)
+    for table, address in services.items():
+        if address and address is not FAULTY:
+            if rival := next(listeners.overlapping(address), None):
+                faults.add(
+                    f"{table}.listen", f"{address} is already used by {rival}.listen; choose another port"
+                )
+            listeners.add(address, table)
     reported = set()
     for host in hosts:
         if host.listen is FAULTY:
             continue
         for rival in listeners.overlapping(host.listen):
-            if rival and rival.intercept and host.intercept and rival.listen == host.listen:
+            if isinstance(rival, Host) and rival.intercept and host.intercept and rival.listen == host.listen:
                 continue
-            if (pair := (host.name, rival and rival.name)) not in reported:
+            if (pair := (host.name, _path(rival))) not in reported:
                 reported.add(pair)
                 faults.add(f"{_path(host)}.listen", _collision(host, rival))
             break
@@ -50,27 +56,27 @@ def check_addresses(hosts: Sequence[Host], metrics: Address | None, faults: Faul
         faults.add(f"{path}.connect", "leads back to its own listener, in a loop; name the real host")
 
 
-def _collision(host: Host, rival: Host | None) -> str:
-    used = f"{host.listen} is already used by {_path(rival) if rival else 'metrics'}.listen"
-    if rival and rival.intercept and host.intercept:
+def _collision(host: Host, rival: Host | str) -> str:
+    used = f"{host.listen} is already used by {_path(rival)}.listen"
+    if isinstance(rival, Host) and rival.intercept and host.intercept:
         return f'{used}; to share it, write "{rival.listen}" in both, or choose another port'
-    if rival and (rival.intercept or host.intercept):
+    if isinstance(rival, Host) and (rival.intercept or host.intercept):
         return f"{used}, and only hosts that all intercept can share a listener; choose another port"
-    if host.in_range or (rival and rival.in_range):
+    if host.in_range or (isinstance(rival, Host) and rival.in_range):
         return f"{used}, so the two overlap; move one of them to other ports"
     return f"{used}; choose another port"
 
 
 class _Listeners:
-    """The listening addresses seen so far, each with the first host that has it. None is the metrics."""
+    """The listening addresses seen so far, each with the first host or service that has it."""
 
     def __init__(self) -> None:
-        self._by_port: defaultdict[int, dict[str, Host | None]] = defaultdict(dict)
+        self._by_port: defaultdict[int, dict[str, Host | str]] = defaultdict(dict)
 
-    def add(self, address: Address, owner: Host | None) -> None:
+    def add(self, address: Address, owner: Host | str) -> None:
         self._by_port[address.port].setdefault(_plain(address.host), owner)
 
-    def overlapping(self, address: Address) -> Iterator[Host | None]:
+    def overlapping(self, address: Address) -> Iterator[Host | str]:
         taken, ip = self._by_port[address.port], _plain(address.host)
         yield from (taken[wider] for wider in _listeners_for(ip) if wider in taken)
         if ip in ("0.0.0.0", "::"):
@@ -81,7 +87,8 @@ class _Listeners:
         taken, ip = self._by_port.get(address.port, {}), _plain(address.host)
         ip = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(ip, ip)
         heard_by = _listeners_for(ip) if _is_loopback(ip) else [ip]
-        return next((taken[each] for each in heard_by if each in taken), None)
+        owner = next((taken[each] for each in heard_by if each in taken), None)
+        return owner if isinstance(owner, Host) else None
 
 
 def _in_loops(hosts: Sequence[Host], listeners: _Listeners) -> Iterator[Host]:
@@ -123,7 +130,17 @@ def check_interception(hosts: Sequence[Host], faults: Faults) -> None:
         rivals.append(host)
 
 
-def unguarded_doors(config: Config) -> Iterator[str]:
+def warnings_for(config: Config) -> Iterator[str]:
+    """What is valid, but is probably not what the operator wants."""
+    yield from unguarded_ports(config)
+    if (page := config.status.listen) and not _is_loopback(_plain(page.host)):
+        yield (
+            f"status.listen: {page} is not on loopback, and the status page names users and has no login; "
+            f'write "127.0.0.1:{page.port}", or let only operators reach that port'
+        )
+
+
+def unguarded_ports(config: Config) -> Iterator[str]:
     """Warn of each table that leads to an exclusive line, and is not exclusive itself."""
     hosts = config.hosts.values()
     shared = {host.connect: host for host in hosts if not host.exclusive and not host.network}
@@ -131,17 +148,18 @@ def unguarded_doors(config: Config) -> Iterator[str]:
     for line in hosts:
         if not line.exclusive:
             continue
-        door = shared.get(line.connect) or config.destinations.pick(line.connect)
-        if door and not door.exclusive and (door.name, line.name) not in reported:
-            reported.add((door.name, line.name))
+        port = shared.get(line.connect) or config.destinations.pick(line.connect)
+        if port and not port.exclusive and (port.name, line.name) not in reported:
+            reported.add((port.name, line.name))
             yield (
-                f"{_path(door)} and {_path(line)} both connect to {line.connect}, but {_path(door)} is not "
+                f"{_path(port)} and {_path(line)} both connect to {line.connect}, but {_path(port)} is not "
                 "exclusive, so its callers may meet another's session; set exclusive = true in both"
             )
 
 
-def _path(host: Host) -> str:
-    return _table_path(host.name)
+def _path(owner: Host | str) -> str:
+    """Where the table of a host or a service is in the file."""
+    return _table_path(owner.name) if isinstance(owner, Host) else owner
 
 
 @lru_cache(maxsize=16)

@@ -1,117 +1,232 @@
 """Puts a config's effective policy into words, for `check`."""
 
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from itertools import groupby
 from math import inf
 
-from gateway.config.address import Networks
-from gateway.config.idle import describe_idle
-from gateway.config.logout import describe_logout
+from gateway.config import values
 from gateway.config.ranges import line_name
 from gateway.config.settings import Config, Host, PortRange
-from gateway.protocol.logout import Idle
-from gateway.protocol.words import count_of, printable, spell_duration
+from gateway.logout.outcome import Method
+from gateway.telnet.logout import Idle
+from gateway.text import count_of, printable, spell_duration
+
+# Each sentence comes after its topic. Where an exception differs from its range, it does so topic by topic.
+Sentences = Iterator[tuple[str, str]]
+_LONGEST_IN_PLACE = 12  # items of a list
+
+
+class _Lists:
+    """Long lists are printed once, at the end, since a default is repeated for every host."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[tuple[str, ...], int] = {}
+        self._mentions: dict[int, tuple[object, str]] = {}  # by the list's id, which holding it keeps unique
+
+    def mention(self, items: Sequence[object], noun: str) -> str:
+        if len(items) <= _LONGEST_IN_PLACE:
+            return ", ".join(map(str, items))
+        if id(items) not in self._mentions:
+            number = self._numbers.setdefault(tuple(map(str, items)), len(self._numbers) + 1)
+            self._mentions[id(items)] = items, f"the {count_of(len(items), noun)} of list {number}"
+        return self._mentions[id(items)][1]
+
+    def in_full(self) -> Iterator[str]:
+        for items, number in self._numbers.items():
+            yield from ("", f"List {number}:", *(f"  {item}" for item in items))
 
 
 def describe(config: Config) -> str:
+    lists = _Lists()
     lines = [
         f"{config.path} is valid: {count_of(len(config.tables), 'host')}.",
         f"  state:    {config.state_dir or 'no state_dir, so no admin commands and no journal'}",
         f"  audit:    {config.audit or 'standard output'}",
         f"  metrics:  {f'http://{config.metrics}/metrics' if config.metrics else 'off'}",
+        f"  status:   {f'http://{config.status.listen}/' if config.status.listen else 'off'}",
     ]
     for name, hosts in config.tables.items():
         lines.append("")
         if name in config.ranges:
-            lines += _range(config.ranges[name], config)
+            lines += _range(config.ranges[name], config, lists)
         else:
             lines.append(f"{name}: {hosts[0].listen} -> {hosts[0].connect}")
-            lines += (f"  {sentence}" for sentence in _policy(hosts[0]))
-    return "\n".join(map(printable, lines))
+            lines += (f"  {sentence}" for _, sentence in _policy(hosts[0], lists))
+    return "\n".join(map(printable, [*lines, *lists.in_full()]))
 
 
-def _range(port_range: PortRange, config: Config) -> Iterator[str]:
+def _range(port_range: PortRange, config: Config, lists: _Lists) -> Iterator[str]:
     """What all of its ports do, and then only what differs for each exception."""
-    name, ports = port_range.common.name, port_range.connect.ports
-    names = " to ".join(dict.fromkeys(line_name(name, port) for port in (ports[0], ports[-1])))
-    common = list(_policy(port_range.common))
-    yield f"{name}: {port_range.listen} -> {port_range.connect}"
-    yield f"  It has {count_of(len(ports), 'line')}, named {names}."
-    yield from (f"  {sentence}" for sentence in common)
+    hosts = config.tables[port_range.common.name]
+    common = list(_policy(port_range.common, lists))
+    yield f"{port_range.common.name}: {port_range.listen} -> {port_range.connect}"
+    yield f"  It has {count_of(len(hosts), 'line')}, named {', '.join(_line_names(hosts))}."
+    yield from (f"  {sentence}" for _, sentence in common)
     for line in port_range.exceptions:
         host = config.hosts[line]
-        own = list(_policy(host))
+        own = list(_policy(host, lists))
+        topics = {topic for topic, _ in own}
         yield f"  Except {line}: {host.listen} -> {host.connect}"
-        yield from (f"    {sentence}" for sentence in own if sentence not in common)
-        yield from (f"    Not for this port: {sentence}" for sentence in _dropped(common, own))
+        yield from (f"    {sentence}" for topic, sentence in own if (topic, sentence) not in common)
+        yield from (f"    Not for this port: {sentence}" for topic, sentence in common if topic not in topics)
 
 
-def _dropped(common: list[str], own: list[str]) -> Iterator[str]:
-    """The sentences that an exception lacks, but for those that it has its own form of."""
-    new_openings = [sentence.split()[:3] for sentence in own if sentence not in common]
-    return (each for each in common if each not in own and each.split()[:3] not in new_openings)
+def _line_names(hosts: list[Host]) -> Iterator[str]:
+    """In the order of their ports. A run of lines that are named after those is given by its two ends."""
+    for by_port, run in groupby(hosts, lambda host: host.line == line_name(host.name, host.connect.port)):
+        names = [host.line for host in run]
+        yield from [f"{names[0]} to {names[-1]}"] if by_port and len(names) > 4 else names
 
 
-def _policy(host: Host) -> Iterator[str]:
+def _policy(host: Host, lists: _Lists) -> Sentences:
     if host.description:
-        yield f"Description: {host.description}"
-    yield from _access(host)
+        yield "description", f"Description: {host.description}"
+    yield from _access(host, lists)
     yield from _way_to_host(host)
     if host.banner:
-        yield f"Each admitted caller is shown a banner of {count_of(len(host.banner.splitlines()), 'line')}."
+        length = count_of(len(host.banner.splitlines()), "line")
+        yield "banner", f"Each admitted caller is shown a banner of {length}."
     if host.identify:
-        yield "The login name is noted, for `sessions` and the audit log."
+        yield "identify", "The login name is noted, for `sessions` and the audit log."
     yield from _limits(host.idle, host.max_duration)
-    for rule in host.clients:
-        limits = list(_limits(rule.idle, rule.max_duration))
-        if rule.max_duration == inf and host.max_duration < inf:
-            limits.append("A session may last any time.")
-        if host.idle.message and not rule.idle.message:
-            limits.append("No text warns of the idle limit.")
-        yield f"For clients from {_listed(rule.networks)}: {' '.join(limits)}"
-    for sentence in describe_logout(host.logout, exclusive=host.exclusive):
-        if host.protocol == "raw" and "LOGOUT request" in sentence:
-            yield "The port is raw: no byte is read as Telnet, so a client cannot request a logout."
-        else:
-            yield sentence
+    rules = list(_clients(host, lists))
+    if len(rules) > _LONGEST_IN_PLACE:
+        yield "clients", f"Clients get other limits by {lists.mention([rule for _, rule in rules], 'rule')}."
+    else:
+        yield from rules
+    yield from _logout(host)
 
 
-def _limits(idle: Idle, max_duration: float) -> Iterator[str]:
-    yield from describe_idle(idle)
-    if max_duration < inf:
-        yield f"A session is warned, and logged out after {spell_duration(max_duration)} at most."
-
-
-def _way_to_host(host: Host) -> Iterator[str]:
-    if host.intercept:
-        yield "It intercepts: callers dial the host's own address; `firewall` prints the rules for that."
-    if host.source == "client":
-        yield "The host sees each client's own address, so its replies must be routed through the gateway."
-    elif host.source != "gateway":
-        yield f"The host is dialled from {host.source}."
-    if host.proxy_send:
-        yield f"The host is sent a PROXY {host.proxy_send} header that names the client."
-    if host.connect_tls:
-        yield "The host is reached over verified TLS."
-
-
-def _access(host: Host) -> Iterator[str]:
-    who = "everyone" if host.allow is None else _listed(host.allow) or "no one"
-    limits = ((host.max_sessions, "in all"), (host.max_sessions_per_client, "for each client"))
-    yield (
-        f"It admits {who}{f', but not {_listed(host.deny)}' if host.deny else ''}"
-        + "".join(f"; at most {count_of(limit, 'session')} {scope}" for limit, scope in limits if limit)
-        + "."
-    )
+def _access(host: Host, lists: _Lists) -> Sentences:
+    who = "everyone" if host.allow is None else lists.mention(host.allow, "network") or "no one"
+    if host.deny:
+        who += f", but not {lists.mention(host.deny, 'network')}"
+    for limit, scope in ((host.max_sessions, "in all"), (host.max_sessions_per_client, "for each client")):
+        if limit:
+            who += f"; at most {count_of(limit, 'session')} {scope}"
+    yield "access", f"It admits {who}."
     if host.proxy_protocol:
-        yield f"A PROXY header is required from {_listed(host.proxy_protocol)}."
+        yield (
+            "accept_from",
+            f"A PROXY header is required from {lists.mention(host.proxy_protocol, 'network')}.",
+        )
     if host.tls:
         needed = " and a client certificate" if host.tls.context.verify_mode == ssl.CERT_REQUIRED else ""
         expires = datetime.fromtimestamp(host.tls.expires, UTC)
         verb = "expires" if expires > datetime.now(UTC) else "EXPIRED"
-        yield f"Clients need TLS{needed}; the gateway's certificate {verb} on {expires:%Y-%m-%d}."
+        yield "tls", f"Clients need TLS{needed}; the gateway's certificate {verb} on {expires:%Y-%m-%d}."
 
 
-def _listed(networks: Networks) -> str:
-    return ", ".join(map(str, networks))
+def _way_to_host(host: Host) -> Sentences:
+    if host.intercept:
+        yield (
+            "intercept",
+            "It intercepts: callers dial the host's own address; `firewall` prints the rules for that.",
+        )
+    if host.source == "client":
+        yield (
+            "source",
+            "The host sees each client's own address, so its replies must be routed through the gateway.",
+        )
+    elif host.source != "gateway":
+        yield "source", f"The host is dialled from {host.source}."
+    if host.proxy_send:
+        yield "send", f"The host is sent a PROXY {host.proxy_send} header that names the client."
+    if host.connect_tls:
+        yield "connect_tls", "The host is reached over verified TLS."
+
+
+def _clients(host: Host, lists: _Lists) -> Sentences:
+    for rule in host.clients:
+        limits = [sentence for _, sentence in _limits(rule.idle, rule.max_duration)]
+        if rule.max_duration == inf and host.max_duration < inf:
+            limits.append("A session may last any time.")
+        if host.idle.message and not rule.idle.message:
+            limits.append("No text warns of the idle limit.")
+        who = lists.mention(rule.networks, "network")
+        yield f"clients {who}", f"For clients from {who}: {' '.join(limits)}"
+
+
+def _limits(idle: Idle, max_duration: float) -> Sentences:
+    yield "idle", "There is no idle limit." if idle.timeout == inf else _idle_limit(idle)
+    if idle.screen != "off":
+        text = ", and a 3270 user also by text" if idle.screen == "text" else ""
+        yield "screen", f"A 3270 or 5250 user is warned by the terminal's alarm{text}."
+    if max_duration < inf:
+        yield (
+            "max_duration",
+            f"A session is warned, and logged out after {spell_duration(max_duration)} at most.",
+        )
+
+
+def _idle_limit(idle: Idle) -> str:
+    lead = idle.lead(idle.timeout)
+    warned = f"is warned after {spell_duration(idle.timeout - lead)}" if lead else "gets no warning"
+    ended = f"and is logged out after {spell_duration(idle.timeout)}"
+    without = "input" if idle.activity == "input" else "input or output"
+    deferrals = f", with {count_of(idle.deferrals, 'deferral')}" if idle.deferrals else ""
+    end = ended if idle.action == "logout" else "but is never logged out for it"
+    return f"An idle user (no {without}) {warned}, {end}{deferrals}."
+
+
+def _logout(host: Host) -> Sentences:
+    logout = host.logout
+    if host.protocol == "raw":
+        yield "requests", "The port is raw: no byte is read as Telnet, so a client cannot request a logout."
+    else:
+        yield (
+            "requests",
+            f"A client's LOGOUT request is {'accepted' if logout.requests == 'accept' else 'refused'}.",
+        )
+    if host.exclusive and not logout.has_login:
+        yield (
+            "line",
+            "The line is exclusive: one caller at a time. It has no login, so it is never quarantined.",
+        )
+        return
+    fate = "logged out" if logout.on_disconnect == "logout" else "detached: its job may live on"
+    yield "on_disconnect", f"A client that disconnects is {fate}."
+    if logout.methods:
+        names = {
+            Method.COMMAND: f"the command {' '.join(logout.command)}",
+            Method.SCRIPT: f"the script of profile {logout.profile and logout.profile.name}",
+            Method.NATIVE: "the host's native LOGOUT",
+        }
+        order = ", then ".join(names[method] for method in logout.methods)
+        yield "methods", f"A logout tries {order}, for up to {spell_duration(logout.timeout)} each."
+    else:
+        yield "methods", "No logout method is set: a logout only closes the connection, and is unconfirmed."
+    if logout.avoid:
+        yield "avoid", f"These keys are never sent: {', '.join(map(values.spell_keys, logout.avoid))}."
+    if logout.keep_trace:
+        yield "trace", "The screen of each logout that is not confirmed is kept in state_dir, for `trace`."
+    if host.exclusive:
+        yield from _line(host)
+
+
+def _line(host: Host) -> Sentences:
+    logout = host.logout
+    after = "quarantined" if logout.quarantine else "not quarantined"
+    yield "line", f"The line is exclusive: one caller at a time, and {after} if a logout is not confirmed."
+    if logout.grace:
+        yield (
+            "grace",
+            (
+                f"When a client goes, its job is held for {spell_duration(logout.grace)}, for any caller "
+                "from the same address: users behind one jump host or NAT can get each other's shell."
+            ),
+        )
+    if logout.keep_connection:
+        yield "keep", "At an idle or time limit the device is logged out, and the client stays connected."
+    if logout.quarantine and not logout.retry:
+        yield "retry", "A line that cannot be reached is not tried again."
+    if Method.SCRIPT in logout.methods:
+        quiet = spell_duration(logout.quiet)
+        yield (
+            "quiet",
+            f"After output that may be a restart, keys wait for a prompt, or for {quiet} of silence.",
+        )
+    if logout.trust_connection:
+        yield "trust", "A hang-up or a login prompt on this line is taken to be the device's own."

@@ -1,17 +1,12 @@
 """Which intercepting host an address belongs to. The gateway and its firewall rules follow one order."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import attrs
 
 from gateway.config.address import Address, IPNetwork, as_network
-
-if TYPE_CHECKING:
-    from gateway.config.settings import Host
+from gateway.config.port import Host
 
 
 def covered_by(host: Host) -> IPNetwork | None:

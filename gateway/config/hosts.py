@@ -14,7 +14,8 @@ from gateway.config import certificates, clients, endpoints, ranges, values
 from gateway.config.idle import SCHEMA as IDLE_SCHEMA
 from gateway.config.idle import read_idle
 from gateway.config.logout import Logout, logout_schema, read_logout
-from gateway.config.settings import Host, PortRange, ServerTls
+from gateway.config.port import ServerTls
+from gateway.config.settings import Host, PortRange
 from gateway.config.tables import (
     FAULTY,
     Faults,
@@ -28,8 +29,8 @@ from gateway.config.tables import (
     sound,
 )
 from gateway.config.values import Invalid
-from gateway.dialogue.profile import Profile
-from gateway.protocol.words import Method
+from gateway.logout.outcome import Method
+from gateway.terminal.profile import Profile
 
 T = TypeVar("T")
 _NETWORKS = values.list_of(values.network, '["192.0.2.0/24"]')
@@ -178,6 +179,8 @@ class HostReader:
         if exclusive and not has_state_dir:
             fault("exclusive", "needs gateway.state_dir, to remember the line through a restart; set it")
         logout = read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
+        if logout.keep_trace and not has_state_dir:
+            fault("logout.keep_trace", "needs gateway.state_dir, where traces are kept; set it")
         if table.get("protocol") == "raw":
             logout = _without_native(logout, fault)
 

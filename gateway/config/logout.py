@@ -1,6 +1,8 @@
 """A host's `logout` table: its keys, how they must agree, and its policy in words."""
 
-from collections.abc import Iterator
+import json
+from functools import cached_property
+from hashlib import sha256
 from pathlib import Path
 from typing import Literal
 
@@ -8,8 +10,8 @@ import attrs
 
 from gateway.config import values
 from gateway.config.tables import FAULTY, ReportFault, Schema, Table, sound
-from gateway.dialogue.profile import Profile
-from gateway.protocol.words import Method, spell_duration
+from gateway.logout.outcome import Method
+from gateway.terminal.profile import Keys, Profile
 
 
 @attrs.frozen
@@ -23,10 +25,26 @@ class Logout:
     methods: tuple[Method, ...] = ()
     timeout: float = 30.0
     hands_off_timeout: float = 600.0  # takes the place of `timeout` while the script may only listen
+    quiet: float = 60.0  # keys wait for so much silence after output that may be a restart
+    avoid: tuple[Keys, ...] = ()  # keys that are never sent to this host
+    keep_trace: bool = False  # store the screen and the dialogue of a logout that was not confirmed
     trust_connection: bool = False  # a hang-up or a login prompt on a line is the device's own
+    grace: float = 0.0  # for so long a line is held for a client that has gone
+    keep_connection: bool = False  # a limit logs the device out, and the client stays
     quarantine: bool = True
     retry: bool = True  # a line that could not be reached is tried again
     directory: Path | None = None  # where the command runs: beside the config file
+
+    @property
+    def has_login(self) -> bool:
+        return not self.profile or self.profile.has_login
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Differs for another command or profile. The journal has this, as a command may hold a secret."""
+        return sha256(json.dumps([self.command, self.profile and self.profile.name]).encode()).hexdigest()[
+            :16
+        ]
 
 
 def logout_schema(profile: values.Parser[Profile], command: values.Parser[tuple[str, ...]]) -> Schema:
@@ -39,7 +57,12 @@ def logout_schema(profile: values.Parser[Profile], command: values.Parser[tuple[
         "methods": _methods,
         "timeout": values.duration,
         "hands_off_timeout": values.duration,
+        "quiet": values.duration,
+        "avoid": values.list_of(values.keys, '["<ctrl-z>"]'),
+        "keep_trace": values.flag,
         "trust_connection": values.flag,
+        "grace": values.or_off(values.duration, 0.0),
+        "keep_connection": values.flag,
         "quarantine": values.flag,
         "retry": values.flag,
     }
@@ -65,29 +88,14 @@ def read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive:
     if exclusive and table.get("on_disconnect") == "detach":
         fault("logout.on_disconnect", 'cannot be "detach" on an exclusive line; set it to "logout"')
     implied = {"methods": methods} | ({"on_disconnect": "logout"} if exclusive else {})
-    return Logout(directory=directory, **sound(table | implied))
-
-
-def describe_logout(logout: Logout, *, exclusive: bool) -> Iterator[str]:
-    yield f"A client's LOGOUT request is {'accepted' if logout.requests == 'accept' else 'refused'}."
-    if logout.on_disconnect == "logout":
-        yield "A client that disconnects is logged out."
-    else:
-        yield "A client that disconnects is detached: its job may live on."
-    if logout.methods:
-        names = {
-            Method.COMMAND: f"the command {' '.join(logout.command)}",
-            Method.SCRIPT: f"the script of profile {logout.profile and logout.profile.name}",
-            Method.NATIVE: "the host's native LOGOUT",
-        }
-        order = ", then ".join(names[method] for method in logout.methods)
-        yield f"A logout tries {order}, for up to {spell_duration(logout.timeout)} each."
-    else:
-        yield "No logout method is set: a logout only closes the connection, and is unconfirmed."
-    if exclusive:
-        after = "quarantined" if logout.quarantine else "not quarantined"
-        yield f"The line is exclusive: one caller at a time, and {after} if a logout is not confirmed."
-        if logout.quarantine and not logout.retry:
-            yield "A line that cannot be reached is not tried again."
-        if logout.trust_connection:
-            yield "A hang-up or a login prompt on this line is taken to be the device's own."
+    logout = Logout(directory=directory, **sound(table | implied))
+    for key, is_set in (("grace", logout.grace), ("keep_connection", logout.keep_connection)):
+        if is_set and not exclusive:
+            fault(f"logout.{key}", "is only for a line; set exclusive = true, or leave it out for this host")
+    if logout.grace and logout.keep_connection:
+        fault(
+            "logout.grace",
+            "cannot go with logout.keep_connection: such a client brings many users from one address, "
+            "so one of them could get another's shell; set only one of the two",
+        )
+    return logout if logout.has_login else attrs.evolve(logout, quarantine=False)

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 from gateway.config import values
 from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, key_path, read_table
-from gateway.dialogue.profile import Answer, Profile
+from gateway.terminal.profile import Answer, Profile
 
 
 def _answer(value: object) -> Answer:
@@ -34,20 +34,30 @@ def _hands_off(value: object) -> re.Pattern[str] | None:
         return re.compile(values.exact(value), re.MULTILINE)
 
 
+def _command_pattern(value: object) -> re.Pattern[str] | None:
+    """This one must match at the start of a command, and end with a word."""
+    return None if value == "" else values.pattern(value, end=r"(?:(?<![\w.-])|(?![\w.-]))")
+
+
 _answers = values.list_of(_answer, """[{ expect = 'Quit\\? $', send = "y<enter>" }]""")
 
 SCHEMA: Schema = {
     "extends": values.text,
     "description": values.text,
     "interrupt": values.list_of(values.keys, '["<ctrl-c>", "<ctrl-z>"]', least=1),
-    "prompt": values.pattern,
+    "prompt": _optional_pattern,
     "send": values.keys,
+    "other_sends": values.list_of(values.keys, '["logout<enter>"]'),
     "answers": _answers,
+    "plain_answers": values.flag,
     "escapes": _answers,
     "confirm": values.pattern,
     "login": _optional_pattern,
     "password": _optional_pattern,
+    "leave": _command_pattern,
+    "restart": _command_pattern,
     "hands_off": _hands_off,
+    "has_login": values.flag,
     "learn_prompt": values.flag,
     "end_jobs": values.flag,
     "hangup_confirms": values.flag,
@@ -113,5 +123,5 @@ def _flattened(name: str, own: dict[str, Table], built_in: dict[str, Table], fau
 
 
 def _laid_over(parent: Table, child: Table) -> Table:
-    """A profile with its own `send` has just that typed, unless it asks for `end_jobs` itself."""
-    return parent | ({"end_jobs": False} if "send" in child else {}) | child
+    """A profile with its own `send` has just that typed, unless it asks for more itself."""
+    return parent | ({"end_jobs": False, "other_sends": ()} if "send" in child else {}) | child

@@ -6,7 +6,7 @@ from pathlib import Path
 from gateway.config import crosschecks, values
 from gateway.config.hosts import HostReader
 from gateway.config.profiles import read_profiles
-from gateway.config.settings import DEFAULT_METRICS, Config
+from gateway.config.settings import DEFAULT_METRICS, Config, StatusPage
 from gateway.config.source import decode, parse, read_bytes
 from gateway.config.tables import FAULTY, Faults, Schema, Table, any_table, read_table, sound
 
@@ -34,6 +34,10 @@ def read_config(document: Table, path: Path | None = None, sha256: str | None = 
             "drain_timeout": values.duration,
         },
         "metrics": {"listen": values.or_off(values.address, None)},
+        "status": {
+            "listen": values.or_off(values.address, None),
+            "names": values.list_of(values.host_name, '["gateway.example"]'),
+        },
         "defaults": any_table,
         "hosts": any_table,
         "profiles": any_table,
@@ -50,12 +54,22 @@ def read_config(document: Table, path: Path | None = None, sha256: str | None = 
     for name, table in tables.get("hosts", {}).items():
         reader.read(name, table, has_state_dir=has_state_dir)
     hosts, metrics = reader.hosts, tables.get("metrics", {}).get("listen", DEFAULT_METRICS)
+    status = StatusPage(**sound(tables.get("status", {})))
     crosschecks.check_names(hosts, faults)
-    crosschecks.check_addresses(hosts, metrics, faults)
+    crosschecks.check_addresses(hosts, {"metrics": metrics, "status": status.listen}, faults)
     crosschecks.check_interception(hosts, faults)
     faults.raise_any()
     by_line = {host.line: host for host in hosts}
-    return Config(hosts=by_line, ranges=reader.ranges, metrics=metrics, path=path, sha256=sha256, **gateway)
+    return Config(
+        hosts=by_line,
+        ranges=reader.ranges,
+        profiles=profiles,
+        metrics=metrics,
+        status=status,
+        path=path,
+        sha256=sha256,
+        **gateway,
+    )
 
 
 def _version(value: object) -> int:

@@ -1,27 +1,20 @@
 """From a file, as people really save and type it, to a TOML document or the real cause of its failure."""
 
-import codecs
+import io
+import json
 import os
 import re
 import stat
-import tomllib
 from pathlib import Path
 from typing import Any
 
+import tomli
+
 from gateway.config.errors import ConfigError
-from gateway.protocol.words import printable
+from gateway.text import printable
 
 _SIZE_LIMIT = 4 << 20
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((codecs.BOM_UTF8,), "utf-8-sig"),
-)
-# tomllib's time and memory grow with the square of a dotted key's length.
-_DEEP_KEY = re.compile(r"""(?m)(?:^[ \t\[]{0,80}|[{,][ \t]{0,80})(?:[\w"' \t-]{1,200}\.){40}""")
-_PLACE = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)")
-# What a line that tomllib rejects may hold, and how to mend it. The first match wins.
+# What a line that tomli rejects may hold, and how to mend it. The first match wins.
 _CAUSES = (
     (r"^\s*(```|~~~)", "this is a Markdown code fence; delete the line, and its twin"),
     (r"[\u00a0\u2000-\u200a\u202f\u3000]", "it has a non-breaking space; retype its spaces"),
@@ -57,46 +50,42 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, name: str) -> str:
-    encoding = next((encoding for marks, encoding in _MARKS if data.startswith(marks)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data:
-        raise ConfigError(
-            f"{name}: has NUL bytes, so it is UTF-16 without a BOM, or not text; save it as UTF-8"
-        )
+    """UTF-8, or UTF-16 or UTF-32 as Windows saves them, with any line ends."""
     try:
-        text = data.decode(encoding)
+        return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
     except UnicodeDecodeError as error:
-        if not encoding.startswith("utf-8"):
-            raise ConfigError(f"{name}: is damaged {encoding.upper()}; save it as UTF-8") from None
-        line = len((error.object[: error.start] + b".").splitlines())
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise ConfigError(
-            f"{name}: line {line} is not UTF-8 (byte 0x{error.object[error.start]:02x}); "
-            "it looks like Latin-1 or Windows-1252, so save the file as UTF-8"
+            f"{name}: line {line} is not {error.encoding.upper()} (byte 0x{error.object[error.start]:02x}); "
+            "it may be Latin-1 or Windows-1252, so save the file as UTF-8"
         ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse(text: str, name: str) -> dict[str, Any]:
-    too_deep = ConfigError(f"{name}: is nested too deeply to be a config")
-    if _DEEP_KEY.search(text):
-        raise too_deep
     try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise too_deep from None
-    except ValueError as error:  # TOMLDecodeError, or a number too long for int()
-        raise ConfigError(_explain(str(error), text, name)) from None
+        return tomli.loads(text)
+    except (RecursionError, MemoryError):
+        raise ConfigError(f"{name}: is nested too deeply to be a config") from None
+    except tomli.TOMLDecodeError as error:
+        raise ConfigError(f"{name}: {_explain(error)}") from None
+    except ValueError as error:  # a number too long for int()
+        raise ConfigError(f"{name}: {printable(str(error)[:200])}") from None
 
 
-def _explain(message: str, text: str, name: str) -> str:
-    place = _PLACE.search(message)
-    if not place:
-        return f"{name}: {printable(message[:200])}"
-    lines = text.rstrip("\n").split("\n")
-    number = min(int(place.group(1) or len(lines)), len(lines))
+def _explain(error: tomli.TOMLDecodeError) -> str:
+    lines = error.doc.rstrip("\n").split("\n")
+    number = min(error.lineno, len(lines))
     line = lines[number - 1][:200]
-    cause = _cause(line) if "twice" not in message and "overwrite" not in message else "it is set twice"
-    problem = printable(message[: place.start()][:200]) + (f": {cause}" if cause else "")
-    return f"{name}: line {number}: {problem}\n    {printable(line.expandtabs())}"
+    cause = "it is set twice, or a line above is unfinished" if _is_toml(line) else _cause(line)
+    problem = printable(error.msg[:200]) + (f": {cause}" if cause else "")
+    return f"line {number}: {problem}\n    {printable(line.expandtabs())}"
+
+
+def _is_toml(line: str) -> bool:
+    try:
+        return bool(tomli.loads(line))
+    except (ValueError, RecursionError):
+        return False
 
 
 def _cause(line: str) -> str | None:
@@ -137,7 +126,7 @@ def _salvage_state_dir(path: Path) -> dict[str, Any] | None:
         r"""(?m)^[ \t]*(?:gateway\.)?(state_dir[ \t]*=[ \t]*(?:"[^"\n]*"|'[^'\n]*'))""", text
     ):
         try:
-            return tomllib.loads(line)
+            return tomli.loads(line)
         except ValueError:
             continue
     return None

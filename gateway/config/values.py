@@ -6,10 +6,11 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import TypeVar
 
 from gateway.config.address import Address
-from gateway.dialogue.profile import KEY_NAMES, Keys
+from gateway.terminal.profile import KEY_NAMES, Keys
 
 T = TypeVar("T")
 Parser = Callable[[object], T]
@@ -197,6 +198,15 @@ def address(value: object) -> Address:
     raise Invalid(f"{show(bracketed or plain)} is neither an IP address nor a host name; check its spelling")
 
 
+def host_name(value: object) -> str:
+    """A name in the DNS, as a browser sends it."""
+    written = text(value).strip().removesuffix(".")
+    if re.fullmatch(r"[\w.-]{1,253}", written):
+        with suppress(UnicodeError):
+            return written.encode("idna").decode().lower()
+    raise Invalid(f'{show(value)} is not a host name; write the name alone, such as "gateway.example"')
+
+
 def network(value: object) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
     try:
         interface = ipaddress.ip_interface(text(value).strip())
@@ -212,14 +222,14 @@ def network(value: object) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
     return found
 
 
-def pattern(value: object) -> re.Pattern[str]:
-    """Compile a pattern so that it matches only at the very end of the text."""
+def pattern(value: object, end: str = r"\Z") -> re.Pattern[str]:
+    """Compile a pattern so that it matches only before `end`, which is the very end of the text."""
     try:
         with warnings.catch_warnings(action="ignore"):
             written = re.compile(exact(value))
             body = re.sub(r"\A(?:\(\?[a-zA-Z]+\))+", "", written.pattern)  # flags may only come first
-            end = "\n)\\Z" if written.flags & re.VERBOSE else ")\\Z"
-            anchored = re.compile(f"(?:{body}{end}", written.flags)
+            close = "\n)" if written.flags & re.VERBOSE else ")"
+            anchored = re.compile(f"(?:{body}{close}{end}", written.flags)
     except (re.error, RecursionError, OverflowError, ValueError) as error:
         raise Invalid(
             f"{show(value)} is not a valid pattern ({error}); mend the regular expression"
@@ -248,6 +258,14 @@ def keys(value: object) -> Keys:
         if part:
             found.append(KEY_NAMES[part.lower()] if index % 2 else part.encode())
     return tuple(found)
+
+
+def spell_keys(found: Keys) -> str:
+    """Undo `keys`."""
+    names = {key: f"<{name}>" for name, key in KEY_NAMES.items()}
+    return "".join(
+        key.decode() if isinstance(key, bytes) and key not in names else names[key] for key in found
+    )
 
 
 def enter(value: object) -> bytes:

@@ -46,11 +46,43 @@ class DemoConsole:
                 await stream.send_all(b"".join(map(terminal.press, terminal.keys(chunk))))
 
 
+class HangingConsole(DemoConsole):
+    """Its `fsck` ignores every key, and ends only once its caller has been hung up on."""
+
+    def __init__(self) -> None:
+        self._terminal = _Terminal({}, ("fsck", "Checking the file systems"))
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        await super().serve(stream)
+        self._terminal.is_deaf = False
+
+
+class RestartingConsole(DemoConsole):
+    """Its `reboot` lasts until `come_back` is called."""
+
+    def __init__(self) -> None:
+        self._terminal = _Terminal({}, ("reboot", "Restarting system"))
+        self._stream: trio.SocketStream | None = None
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        self._stream = stream
+        await super().serve(stream)
+
+    async def come_back(self) -> None:
+        if self._stream and self._terminal.is_deaf:
+            self._terminal.is_deaf, self._terminal.user = False, ""
+            with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+                await self._stream.send_all(b"\r\nlogin: ")
+
+
 class _Terminal:
     """A login prompt, and behind it a shell with two commands."""
 
-    def __init__(self, jobs: dict[str, str]) -> None:
+    def __init__(self, jobs: dict[str, str], program: tuple[str, str] | None = None) -> None:
+        """`program` is a third command, and what it prints. No key is read after it."""
         self.user = ""
+        self.is_deaf = False
+        self._program = program
         self._jobs = jobs
         self._line = ""
         self._state = "data"
@@ -73,8 +105,13 @@ class _Terminal:
                     self._state = "data"
 
     def press(self, key: int) -> bytes:
+        if self.is_deaf:
+            return b""
         if key in b"\r\x03":
             line, self._line = self._line.strip(), ""
+            if key == 13 and self.user and self._program and line == self._program[0]:
+                self.is_deaf = True
+                return f"\r\n{self._program[1]}\r\n".encode()
             output = self._run(line) if key == 13 and line else ""
             return f"\r\n{output}{f'{self.user}$ ' if self.user else 'login: '}".encode()
         if key in b"\x08\x7f\x15":

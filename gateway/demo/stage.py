@@ -1,6 +1,5 @@
-"""The demo's two hosts on loopback, and a config that puts the gateway before them."""
+"""The demo's two hosts on loopback, and a config file that puts the gateway before them."""
 
-import os
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -11,16 +10,40 @@ import attrs
 import trio
 
 from gateway.config.address import Address
-from gateway.config.reader import read_config
+from gateway.config.reader import load
 from gateway.config.settings import Config
 from gateway.demo.host import DemoConsole, DemoHost
 
 LOOPBACK = "127.0.0.1"
+_CONFIG = """\
+gateway.state_dir = "state"
+metrics.listen = "{metrics}"
+status.listen = "{status}"
+
+[defaults]
+identify = true
+logout.profile = "demo"
+
+[profiles.demo]
+settle = "300ms"
+hands_off = '^Restarting system'
+
+[hosts.demo]
+listen = "{listen}"
+connect = "{host}"
+idle.timeout = "{idle_timeout}"
+{more}
+[hosts.console]
+listen = "{console_listen}"
+connect = "{console}"
+idle.timeout = "{idle_timeout}"
+exclusive = true
+"""
 
 
 @attrs.frozen
 class Stage:
-    """The config has two tables: `demo`, before the host, and `console`, before a serial line."""
+    """The config has the table `demo`, before the host, and `console`, before a serial line."""
 
     host: DemoHost
     config: Config
@@ -32,25 +55,35 @@ def free_address() -> Address:
 
 
 @asynccontextmanager
-async def open_stage(listen: Address, metrics: Address | None, idle_timeout: str) -> AsyncIterator[Stage]:
+async def open_stage(
+    listen: Address,
+    idle_timeout: str,
+    *,
+    metrics: Address | None = None,
+    status: Address | None = None,
+    more: str = "",
+) -> AsyncIterator[Stage]:
+    """`more` has further tables."""
+
     async def start(handler: Callable[[trio.SocketStream], Awaitable[None]]) -> str:
         (listener,) = await trio.open_tcp_listeners(0, host=LOOPBACK)
         nursery.start_soon(trio.serve_listeners, handler, [listener])
         return f"{LOOPBACK}:{listener.socket.getsockname()[1]}"
 
     host = DemoHost()
-    with TemporaryDirectory() as state_dir:
+    with TemporaryDirectory(prefix="demo-") as directory:
         async with trio.open_nursery() as nursery:
-            connect, console = await start(host.serve), await start(DemoConsole().serve)
-            document = {
-                "gateway": {"state_dir": state_dir},
-                "metrics": {"listen": str(metrics or "off")},
-                "defaults": {"idle": {"timeout": idle_timeout}, "logout": {"profile": "demo"}},
-                "hosts": {
-                    "demo": {"listen": str(listen), "connect": connect},
-                    "console": {"listen": str(free_address()), "connect": console, "exclusive": True},
-                },
-                "profiles": {"demo": {"settle": "300ms"}},
-            }
-            yield Stage(host, attrs.evolve(read_config(document), audit=Path(os.devnull)))
+            text = _CONFIG.format(
+                metrics=metrics or "off",
+                status=status or "off",
+                listen=listen,
+                host=await start(host.serve),
+                console=await start(DemoConsole().serve),
+                console_listen=free_address(),
+                idle_timeout=idle_timeout,
+                more=more,
+            )
+            path = Path(directory, "demo.toml")
+            await trio.Path(path).write_text(text)
+            yield Stage(host, load(path))
             nursery.cancel_scope.cancel()

@@ -1,20 +1,17 @@
-"""Plays four stories through a real gateway, on real sockets; or stays up for a real client."""
+"""Plays four stories through a real gateway, on real sockets."""
 
 import logging
-from collections.abc import Callable
 
 import trio
 
-from gateway import daemon
 from gateway.config.address import Address
-from gateway.config.settings import DEFAULT_METRICS, Host
+from gateway.config.settings import Host
+from gateway.demo.callers import log_in, read_prompt, until
 from gateway.demo.host import DemoHost
-from gateway.demo.stage import LOOPBACK, free_address, open_stage
-from gateway.net import sockets
-from gateway.protocol.telnet import DO_LOGOUT, WILL_LOGOUT
-from gateway.server import Gateway, open_gateway
+from gateway.demo.stage import free_address, open_stage
+from gateway.server import open_gateway
+from gateway.telnet.codes import DO_LOGOUT, WILL_LOGOUT
 
-_USUAL_LISTEN = Address(LOOPBACK, 2323)
 _SHOWN = ("sessions_total", "logouts_total", "warnings_total")
 _PATIENCE = 30.0
 
@@ -23,7 +20,7 @@ async def play() -> bool:
     """Return whether all went as the stories say."""
     logging.getLogger("gateway").addHandler(logging.NullHandler())
     succeeded = False
-    async with open_stage(free_address(), None, "2s") as stage, open_gateway(stage.config) as gateway:
+    async with open_stage(free_address(), "2s") as stage, open_gateway(stage.config) as gateway:
         address = stage.config.hosts["demo"].listen
         print(f"The gateway is on {address}, before a host that detaches jobs and lacks LOGOUT.")
         with trio.move_on_after(_PATIENCE):
@@ -35,27 +32,31 @@ async def play() -> bool:
         for line in text.decode().splitlines():
             if line.removeprefix("telnet_gateway_").startswith(_SHOWN) and not line.endswith(" 0.0"):
                 print(f"   {line}")
-    print("\nTry it with a real client: telnet-gateway demo --serve" if succeeded else "\nThe demo FAILED.")
+    print(
+        "\nTry it with a real client, and see its status page: telnet-gateway demo --serve"
+        if succeeded
+        else "\nThe demo FAILED."
+    )
     return succeeded
 
 
 async def _on_the_host(host: DemoHost, address: Address) -> None:
     async def show_job(user: str) -> None:
-        await _until(lambda: host.jobs.get(user) != "attached")
+        await until(lambda: host.jobs.get(user) != "attached")
         print(f"   On the host, the job is {host.jobs.get(user, 'gone')}.")
 
     print("\n1. A user logs in, and just closes the connection.")
-    await (await _log_in(address, "closer")).aclose()
+    await (await log_in(address, "closer")).aclose()
     await show_job("closer")
 
     print("\n2. A user logs in, and sends DO LOGOUT, as telnet's `logout` command does.")
-    async with await _log_in(address, "requester") as stream:
+    async with await log_in(address, "requester") as stream:
         await stream.send_all(DO_LOGOUT)
         await _show_the_rest(stream)
     await show_job("requester")
 
     print("\n3. A user logs in, and walks away. The idle limit is 2 seconds.")
-    async with await _log_in(address, "idler") as stream:
+    async with await log_in(address, "idler") as stream:
         await _show_the_rest(stream)
     await show_job("idler")
 
@@ -68,31 +69,16 @@ async def _on_the_console(line: Host) -> str:
 
 
 async def _hand_over(address: Address, title: str) -> str:
-    await (await _log_in(address, "root")).aclose()
+    await (await log_in(address, "root")).aclose()
     await trio.sleep(0.1)  # a moment passes between the two callers
     async with await trio.open_tcp_stream(*address) as stream:
         await stream.send_all(b"\r\n")
-        prompt = await _read_prompt(stream)
+        prompt = await read_prompt(stream)
         print(f'   {title}, that caller gets: "{prompt}"')
         if prompt != "login: ":  # leave the line as it was found
             await stream.send_all(b"exit\r\n")
-            await _read_prompt(stream)
+            await read_prompt(stream)
     return prompt
-
-
-async def _log_in(address: Address, user: str) -> trio.SocketStream:
-    stream = await trio.open_tcp_stream(*address)
-    await stream.send_all(f"{user}\r\n".encode())
-    while await _read_prompt(stream) != f"{user}$ ":
-        pass
-    return stream
-
-
-async def _read_prompt(stream: trio.SocketStream) -> str:
-    seen = b""
-    while not seen.endswith((b"$ ", b"login: ")):
-        seen += await stream.receive_some()
-    return seen.rpartition(b"\n")[2].decode()
 
 
 async def _show_the_rest(stream: trio.SocketStream) -> None:
@@ -101,25 +87,3 @@ async def _show_the_rest(stream: trio.SocketStream) -> None:
             print("   The gateway sends WILL LOGOUT.")
         if text := chunk.replace(WILL_LOGOUT, b"").decode(errors="replace").strip():
             print(f'   The user sees: "{text}"')
-
-
-async def _until(condition: Callable[[], bool]) -> None:
-    while not condition():  # noqa: ASYNC110 (the host is watched from outside)
-        await trio.sleep(0.01)
-
-
-async def serve() -> None:
-    def invite(gateway: Gateway) -> None:
-        console = gateway.config.hosts["console"].listen
-        print(
-            f"Connect with:  telnet {listen.host} {listen.port}\n"
-            "Log in under any name. Then press ^] and type `logout` to end the job, or `close` to leave\n"
-            "it behind, or stay idle for a minute. `jobs` lists the host's jobs. Ctrl-C stops this.\n"
-            f"Port {console.port} is a console line, where even `close` ends the job.",
-            flush=True,
-        )
-
-    listen = _USUAL_LISTEN if await sockets.is_free(_USUAL_LISTEN) else free_address()
-    metrics = DEFAULT_METRICS if await sockets.is_free(DEFAULT_METRICS) else None
-    async with open_stage(listen, metrics, "1m") as stage:
-        await daemon.serve(stage.config, invite)

@@ -28,6 +28,8 @@ class Entry(NamedTuple):
     line: str
     operator: str
     note: str
+    detail: str
+    resumes: str
     seconds: object  # these two are checked only where they are needed
     idle_limit_seconds: object
 
@@ -45,9 +47,9 @@ _AS_THE_GATEWAY_WRITES = re.compile(
     (?:,\ "client":\ "([^"]*)")?+
     (?:,\ "(?:
         reason":\ "([^"]*)" | user":\ "([^"]*)" | outcome":\ "([^"]*)" | line":\ "([^"]*)"
-        | operator":\ "([^"]*)" | note":\ "([^"]*)"
+        | operator":\ "([^"]*)" | note":\ "([^"]*)" | detail":\ "([^"]*)" | resumes":\ "([^"]*)"
         | seconds":\ ([0-9.]+) | idle_limit_seconds":\ ([0-9.]+|null)
-        | (?:detail|method|target|certificate|text|config_sha256)":\ "[^"]*" | idle_seconds":\ [0-9.]+
+        | (?:method|target|certificate|text|config_sha256)":\ "[^"]*" | (?:idle|grace)_seconds":\ [0-9.]+
     ))*\}$
     """,
     re.VERBOSE | re.MULTILINE,

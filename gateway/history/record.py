@@ -4,13 +4,14 @@ import attrs
 
 from gateway.history import times
 from gateway.history.parsing import Entry
-from gateway.protocol.words import Reason
+from gateway.telnet.reasons import Reason
 
-SESSION_EVENTS = frozenset({"connect", "login", "warning", "logout", "close"})
+SESSION_EVENTS = frozenset({"connect", "login", "warning", "held", "logout", "close"})
 # A logout for one of these reasons may be the work of a later run of the gateway.
 LATE_REASONS = frozenset({Reason.RECOVERY.value, Reason.ADMIN.value})
 _LONGEST = 10**10  # seconds; a greater figure is damage
-_MOST_EARLIER_USERS = 1000
+_MOST_KEPT = 1000  # of one session's users, and of its logouts
+LOGOUT_FIELDS = ("time", "user", "reason", "outcome")
 
 
 @attrs.define
@@ -27,8 +28,12 @@ class Record:
     started: str = ""
     ended: str = ""
     ending: str = ""
-    reason: str = ""
-    outcome: str = ""
+    held: str = ""  # when its client was lost, and its line was kept for it
+    resumes: str = ""  # the session whose held line it took over
+    reason: str = ""  # of the first logout: later ones only finish its work
+    outcome: str = ""  # of the last logout
+    detail: str = ""  # of the last logout
+    logouts: tuple[tuple[str, ...], ...] = ()  # the LOGOUT_FIELDS of each
     operator: str = ""
     note: str = ""
     idle_limit: object = None  # as the log has it
@@ -42,16 +47,18 @@ class Record:
         if user and user != self.user:
             self._log_in(user)
         if event == "connect":
-            self.started = entry.time
+            self.started, self.resumes = entry.time, entry.resumes
             self.idle_limit = entry.idle_limit_seconds
         elif event == "close":
             self.ended, self.ending = entry.time, entry.reason or "unknown"
             if not self.started and (seconds := _seconds(entry.seconds)) is not None:
                 self.started = times.before(entry.time, seconds)  # its `connect` may have been rotated away
         elif event == "logout":
-            self.reason, self.outcome = entry.reason, entry.outcome
+            self._log_out((entry.time, user, entry.reason, entry.outcome), entry.detail)
             if entry.operator or entry.note:
                 self.operator, self.note = entry.operator, entry.note
+        elif event == "held":
+            self.held = entry.time
 
     def absorb(self, later: "Record") -> None:
         """Take in what later entries said of the same session."""
@@ -62,8 +69,10 @@ class Record:
         self.idle_limit = self.idle_limit or later.idle_limit
         if later.ending:
             self.ended, self.ending = later.ended, later.ending
-        if later.outcome:
-            self.reason, self.outcome = later.reason, later.outcome
+        self.held, self.resumes = later.held or self.held, later.resumes or self.resumes
+        self.reason = self.reason or later.reason
+        for logout in later.logouts:
+            self._log_out(logout, later.detail)
         if later.operator or later.note:
             self.operator, self.note = later.operator, later.note
 
@@ -85,8 +94,14 @@ class Record:
     def _log_in(self, user: str) -> None:
         if self.user:
             others = [name for name in (*self.earlier_users, self.user) if name != user]
-            self.earlier_users = tuple(others[-_MOST_EARLIER_USERS:])
+            self.earlier_users = tuple(others[-_MOST_KEPT:])
         self.user = user
+
+    def _log_out(self, logout: tuple[str, ...], detail: str) -> None:
+        if logout not in self.logouts:  # an entry may be in the log twice
+            self.logouts = (*self.logouts, logout)[-_MOST_KEPT:]
+            _, _, reason, self.outcome = logout
+            self.reason, self.detail = self.reason or reason, detail
 
 
 @attrs.frozen
@@ -98,6 +113,7 @@ class Query:
     since: str | None = None
     until: str | None = None
     outcome: str | None = None
+    session: str | None = None
 
     def picks(self, record: Record) -> bool:
         return (
@@ -106,6 +122,7 @@ class Query:
             and (self.since is None or not record.ended or record.ended >= self.since)
             and (self.until is None or not record.started or record.started <= self.until)
             and (self.outcome is None or self.outcome == record.outcome)
+            and (self.session is None or self.session == record.session)
         )
 
 

@@ -2,11 +2,12 @@
 
 A session's id is its run's, a hyphen, and a number. A run is over at the next `start` after its last entry.
 Logs without `start` events show a restart only by an id of another run, or by a logout of recovery.
+An `upgrade` ends no run, even if new sessions get another id from then on.
 """
 
 from gateway.history.parsing import Entry
 from gateway.history.record import LATE_REASONS, SESSION_EVENTS
-from gateway.protocol.words import Reason
+from gateway.telnet.reasons import Reason
 
 
 class Runs:
@@ -25,6 +26,8 @@ class Runs:
             event, session = entry.event, entry.session
             if event == "start":
                 self._started(entry.time)
+            elif event == "upgrade":
+                self._awaits_its_id = True
             elif session and event == "logout" and entry.reason in LATE_REASONS:
                 if entry.reason == Reason.RECOVERY and not entry.line:  # a line's may be a retry
                     self._was_recovered(session, entry.time)

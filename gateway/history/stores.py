@@ -56,9 +56,8 @@ class Strays:
 
     def __init__(self) -> None:
         self._waiting: dict[str, Record] = {}
-        self._marks = bytearray(
-            _MARKS
-        )  # by an id's hash: most ids have no stray, and this spares them a query
+        # By an id's hash: most ids have no stray, and this spares them a query.
+        self._marks = bytearray(_MARKS)
         self._database = sqlite3.connect("")
         self._database.create_function("absorb", 2, _absorb)
         self._database.executescript("""

@@ -8,11 +8,12 @@ from gateway.config import values
 
 FORMS = (
     'RFC 3339 (2026-03-01T14:00:00Z), a local time ("2026-03-01 14:00"), a date (2026-03-01, at its start), '
-    "or a duration ago (90s, 2h, 7d)"
+    "a time of day (03:00, the latest that is past), or a duration ago (90s, 2h, 7d)"
 )
 _WRITTEN = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?[0-5]\d)?)?)?", re.ASCII
 )
+_TIME_OF_DAY = re.compile(r"(\d?\d):(\d\d)(?::(\d\d))?", re.ASCII)
 _USUAL_FORM = "2026-03-01T14:00:00.000Z"
 _LEAP_SECOND = re.compile(r"(?<=[T ]\d\d:\d\d:)60")
 
@@ -27,6 +28,9 @@ def parse(text: str, now: datetime) -> str:
     try:
         if _WRITTEN.fullmatch(written):
             return spell(datetime.fromisoformat(_LEAP_SECOND.sub("59", written)))
+        if clock := _TIME_OF_DAY.fullmatch(written):
+            hour, minute, second = map(int, clock.groups("0"))
+            return _latest_past(hour, minute, second, now)
         if written == "NOW":
             return spell(now)
         if re.search("[A-Z]", written):  # a bare number may have been meant as a year or an hour
@@ -34,6 +38,13 @@ def parse(text: str, now: datetime) -> str:
     except (ValueError, OverflowError, OSError, values.Invalid):
         pass
     raise BadTime(f"cannot read the time {values.show(text)}; write {FORMS}")
+
+
+def _latest_past(hour: int, minute: int, second: int, now: datetime) -> str:
+    """In local time. When the clocks go back, a time of day comes twice."""
+    today = now.astimezone().replace(hour=hour, minute=minute, second=second, microsecond=0, tzinfo=None)
+    moments = (spell(day.replace(fold=fold)) for day in (today, today - timedelta(days=1)) for fold in (0, 1))
+    return max(moment for moment in moments if moment <= spell(now))
 
 
 def spell(moment: datetime) -> str:

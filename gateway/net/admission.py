@@ -5,19 +5,32 @@ import resource
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum, auto
 
 import attrs
 import trio
 
 from gateway.config.address import Address, Networks
 from gateway.config.settings import Host
-from gateway.protocol.words import Refusal
 
 _SPARE_CLOSING = 32
 # Descriptors kept for closing connections, logout commands, the journal, metrics and admin requests.
 _RESERVED_DESCRIPTORS = 192
 # A caller who has waited this long for a host, or a handshake, gives way when the gateway is full.
 _SLOW = 0.5
+
+
+class Refusal(StrEnum):
+    """Why a caller was not let in."""
+
+    DENIED = auto()
+    LIMIT = auto()
+    BUSY = auto()
+    QUARANTINED = auto()
+    TLS = auto()
+    PROXY_HEADER = auto()
+
+
 _TEXTS = {
     Refusal.LIMIT: "The gateway is full: too many sessions. Try again later.",
     Refusal.BUSY: "This line is busy. Try again later.",
@@ -166,6 +179,13 @@ class Places:
         self.check_host(host)
         self._by_host[_counted_as(host)] += 1
         place.host = _counted_as(host)
+
+    def claim_again(self, place: Place, host: Host, client: Address) -> None:
+        """For a session from before an upgrade, which no limit may turn away."""
+        place.in_gateway, place.host, place.client = True, _counted_as(host), (_counted_as(host), client.host)
+        self.taken += 1
+        self._by_host[place.host] += 1
+        self._by_client[place.client] += 1
 
     def begin_closing(self, place: Place) -> None:
         """The caller is done, but its connection lingers."""

@@ -52,6 +52,14 @@ class Dialer:
         sock = self._intercepted.get((source, target))
         return sock is not None and sock.fileno() != -1
 
+    def adopt(
+        self, sock: socket.socket, host: Host, client: Address, source: Address, target: Address
+    ) -> None:
+        if host.source == "client":
+            self._borrowers[client] = sock
+        if host.intercept:
+            self._intercepted[source, target] = sock
+
     async def connect(self, host: Host, client: Address, deadline: float) -> socket.socket:
         """Try each of the host's addresses in turn, sharing the time out. Raise OSError or TooSlowError."""
         *others, last = await self._places(host, client, deadline)

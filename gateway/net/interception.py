@@ -9,8 +9,7 @@ from gateway.config.address import Address
 from gateway.config.destinations import Destinations
 from gateway.config.settings import Host
 from gateway.net import sockets, transparent
-from gateway.net.admission import Refused
-from gateway.protocol.words import Refusal
+from gateway.net.admission import Refusal, Refused
 
 
 @attrs.frozen

@@ -4,16 +4,20 @@ import errno
 import os
 import select
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from enum import Enum, auto
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import trio
 
 from gateway.net import sockets
+from gateway.net.peer_checks import PeerChecks
 from gateway.net.send_queue import SendQueue
 from gateway.net.tls import Tls
-from gateway.net.watchdog import Watchdog
+from gateway.saving import Fields, Record
+
+if TYPE_CHECKING:
+    from gateway.net.pump import Pump
 
 # A peer that lets this many bytes of the gateway's Telnet replies pile up unread is lost.
 REPLY_LIMIT = 4096
@@ -22,20 +26,6 @@ TEXT_LIMIT = 4096
 _READ_SIZE = 65536
 READ, WRITE = 1, 4  # as in poll(2)
 Received = bytes | OSError | None  # empty at the end of the stream; None if nothing has come
-
-
-class Pump(Protocol):
-    """Calls legs when their sockets are ready."""
-
-    gathers: bool  # it is serving many legs, and wants their writes left to the end
-
-    def watch(self, leg: "Leg", before: int) -> None:
-        """From now on call `leg.read` and `leg.write` when the socket is ready, as `leg.interest` asks."""
-
-    def flush_later(self, leg: "Leg") -> None:
-        """Call `leg.flush` when the pump no longer `gathers`, which is before any other task runs."""
-
-    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None: ...
 
 
 class Reading(Enum):
@@ -53,7 +43,7 @@ class Writing(Enum):
     """
 
     QUEUEING = auto()  # they go behind the queue; with an empty queue, the state becomes DIRECT
-    DIRECT = auto()  # they go straight to the socket: the queue is empty, and the watchdog is watching
+    DIRECT = auto()  # they go straight to the socket: the queue is empty, and the peer is being checked
     HELD = auto()  # they are queued, and nothing is written
     CLOSING = auto()  # they are dropped; EOF follows what is queued
     SHUT = auto()  # they are dropped; EOF has been sent
@@ -69,7 +59,7 @@ def ignore(*_: object) -> None:
 
 
 class Leg:
-    """A connection whose owner is called back: first a session, and during a logout the enforcer.
+    """A connection whose owner is called back: first a session, and during a logout its runner.
 
     Nothing here waits. These always hold:
 
@@ -80,12 +70,26 @@ class Leg:
     - `on_change` is called when the leg ends, fails or faults, and when its queue grows or drains.
     """
 
+    SAVED = Fields(
+        sock=socket.socket,
+        _keepalive=float,
+        _carries_urgent=bool,
+        heard_at=float,
+        ended=bool,
+        _unread=bytes,
+        writing=Writing,
+        queue=SendQueue,
+        lost=str | None,
+        was_reset=bool,
+        remade="_tls _stream _pump _checks _on_data _on_change interest fault _reading _replaying _gathered",
+    )
+
     def __init__(
         self,
         sock: socket.socket,
         tls: Tls | None,
-        pump: Pump,
-        watchdog: Watchdog,
+        pump: "Pump",
+        checks: PeerChecks,
         *,
         keepalive: float,
         carries_urgent: bool,
@@ -93,7 +97,7 @@ class Leg:
         self.sock = sock
         self._tls = tls
         self._stream = tls or sock
-        self._pump, self._watchdog = pump, watchdog
+        self._pump, self._checks = pump, checks
         self._keepalive = keepalive
         self._carries_urgent = carries_urgent and not tls
         self._on_data: Callable[[bytes, float], None] = ignore
@@ -113,6 +117,18 @@ class Leg:
         # What broke the connection, if it did not just close
         self.lost: str | None = None
         self.was_reset = False
+
+    def restore(self, record: Record) -> None:
+        """The socket is left alone until `attach`."""
+        self.SAVED.restore(self, record)
+        self._stream = self.sock
+        if self.writing is _DIRECT:
+            self.writing = Writing.QUEUEING
+        self._checks.add(self)
+
+    @property
+    def has_tls(self) -> bool:
+        return self._tls is not None and self.sock.fileno() >= 0
 
     # Reading
 
@@ -141,7 +157,7 @@ class Leg:
             self.deliver(self.receive(), now)
 
     def receive(self) -> Received:
-        """The first half of `read`. It calls no one, so a pump may do it for many legs in a row."""
+        """Read the socket. It calls no one, so a pump may do it for many legs in a row."""
         try:
             return self._stream.recv(_READ_SIZE)
         except BlockingIOError:
@@ -150,7 +166,7 @@ class Leg:
             return error.with_traceback(None)
 
     def deliver(self, received: Received, now: float) -> None:
-        """The second half of `read`."""
+        """Give the owner what `receive` returned."""
         if received and type(received) is bytes:
             if self._tls and self._tls.has_more:
                 self._update()
@@ -223,6 +239,10 @@ class Leg:
         return self.writing is Writing.HELD
 
     @property
+    def closing(self) -> bool:
+        return self.writing in (Writing.CLOSING, Writing.SHUT)
+
+    @property
     def failed(self) -> bool:
         return self.writing is Writing.FAILED
 
@@ -250,7 +270,7 @@ class Leg:
                 self.queue.add(data, sent=sent)
                 self._changed()
         elif self.writing is Writing.QUEUEING and not self.queue:
-            self._watchdog.watch(self)
+            self._checks.add(self)
             self.writing = _DIRECT
             self.send(data)
         elif self.writable:
@@ -292,7 +312,7 @@ class Leg:
 
     def write(self) -> None:
         """Write what is queued, as far as the socket takes it."""
-        self._watchdog.watch(self)
+        self._checks.add(self)
         try:
             if self.queue and not self.held:
                 self.queue.write_to(self._stream)
@@ -339,6 +359,8 @@ class Leg:
 
     def check(self, slack: float) -> bool:
         """Look for a failure that no read or write would meet. Return whether to look again."""
+        if self.sock.fileno() < 0:
+            return False
         if code := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             self._fail(OSError(code, os.strerror(code)))
         elif sockets.unacknowledged(self.sock):
@@ -348,7 +370,7 @@ class Leg:
         elif self._reading is not Reading.ON and not self.ended:
             return True
         if self.writing is _DIRECT:
-            self.writing = Writing.QUEUEING  # so that the next `send` calls the watchdog back
+            self.writing = Writing.QUEUEING  # so that the next `send` has it checked again
         return False
 
     def lose(self, why: str) -> None:
@@ -371,7 +393,7 @@ class Leg:
         self.queue.clear()
         if self.interest:
             self._update()
-        self._watchdog.forget(self)
+        self._checks.discard(self)
         self.sock.close()
 
     def _changed(self) -> None:
@@ -383,7 +405,7 @@ class Leg:
         interest = 0
         if not self._wants_input:
             if not self.ended:
-                self._watchdog.watch(self)
+                self._checks.add(self)
         elif not self._has_input:
             interest = READ
         elif not self._replaying:

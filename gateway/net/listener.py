@@ -10,7 +10,9 @@ from contextlib import suppress
 import trio
 
 from gateway.config.address import Address
+from gateway.gate import Gate
 from gateway.net import sockets, transparent
+from gateway.saving import Fields
 
 _log = logging.getLogger(__name__)
 # The most connections accepted before other tasks get a turn.
@@ -40,6 +42,8 @@ class Spare:
 
 class Listener:
     """One listening socket. `Listeners` owns them all."""
+
+    SAVED = Fields(sock=socket.socket, listen=Address, _keepalive=float | None, _intercepts=bool)
 
     def __init__(self, sock: socket.socket, listen: Address) -> None:
         self.sock = sock
@@ -75,6 +79,7 @@ class Acceptor:
         self._selector = selectors.DefaultSelector()
         self._watched: set[Listener] = set()
         self._spare = Spare()
+        self.gate = Gate()  # while it is shut, callers wait in the kernel
 
     def watch(self, listener: Listener) -> None:
         self._selector.register(listener.sock, selectors.EVENT_READ, listener)
@@ -93,6 +98,7 @@ class Acceptor:
             for index, (key, _) in enumerate(self._selector.select(0)):
                 if index > 0:
                     await trio.lowlevel.checkpoint()
+                await self.gate.wait_until_open()
                 if key.data in self._watched and not self._accept(key.data, _BATCH):
                     failing = True
             if failing:

@@ -1,7 +1,5 @@
-"""Makes legs, and runs what they all share: the pump, and the watchdog for peers that vanish."""
+"""Makes legs, and runs what they all share: the pump, and the checks for peers that vanish."""
 
-import os
-import select
 import socket
 
 import trio
@@ -10,33 +8,44 @@ from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.net import proxy_header, sockets
 from gateway.net.dialer import Dialer
-from gateway.net.epoll_pump import EpollPump
 from gateway.net.leg import Leg
-from gateway.net.task_pump import TaskPump
+from gateway.net.peer_checks import PeerChecks
+from gateway.net.pump import Pump
 from gateway.net.tls import Tls
-from gateway.net.watchdog import Watchdog
+from gateway.saving import Record
 
 
 class Network:
-    """Makes legs, and runs the pump and the watchdog that they share. The gateway has one."""
+    """Makes legs, and runs the pump and the checks that they share. The gateway has one."""
 
     def __init__(self) -> None:
-        use_epoll = hasattr(select, "epoll") and not os.environ.get("TELNET_GATEWAY_NO_EPOLL")
-        self._pump = EpollPump() if use_epoll else TaskPump()
-        self._watchdog = Watchdog()
+        self._pump = Pump()
+        self._checks = PeerChecks()
         self._dialer = Dialer()
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         async with trio.open_nursery() as nursery:
             await nursery.start(self._pump.run)
             task_status.started()
-            await self._watchdog.run()
+            await self._checks.run()
 
     def leg(self, sock: socket.socket, tls: Tls | None, host: Host, *, proxied: bool = False) -> Leg:
         """It is not read before `attach`. A balancer in between would lose an urgent byte."""
-        return Leg(
-            sock, tls, self._pump, self._watchdog, keepalive=host.keepalive, carries_urgent=not proxied
-        )
+        return Leg(sock, tls, self._pump, self._checks, keepalive=host.keepalive, carries_urgent=not proxied)
+
+    def restore_leg(self, record: Record) -> Leg:
+        """A leg from before an upgrade. It is not read before `attach`."""
+        leg = Leg(record["sock"], None, self._pump, self._checks, keepalive=0, carries_urgent=False)
+        leg.restore(record)
+        return leg
+
+    @property
+    def closing_legs(self) -> list[Leg]:
+        return [leg for leg in self._pump.legs if leg.closing]
+
+    def adopt_dialled(self, leg: Leg, host: Host, client: Address, source: Address, target: Address) -> None:
+        """Know a connection to a host, from before an upgrade, as if `dial` had made it."""
+        self._dialer.adopt(leg.sock, host, client, source, target)
 
     def reserve(self, source: Address, target: Address) -> None:
         """Give no new connection to that host this source port, until `unreserve` is called as often.

@@ -11,12 +11,14 @@ from operator import attrgetter
 from pathlib import Path
 
 import attrs
+import trio
 
 from gateway.errors import Failure
 from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 
 FORMAT_VERSION = 1
+_PATIENCE = 1.0  # of whoever waits for an entry to be written
 _NAMES = {
     kind: kind.value
     for kind in (
@@ -24,12 +26,14 @@ _NAMES = {
         EventKind.REFUSE,
         EventKind.WARNING,
         EventKind.LOGOUT,
+        EventKind.HELD,
         EventKind.CLOSE,
         EventKind.ADMIN,
         EventKind.RELOAD,
         EventKind.LOGIN,
         EventKind.START,
         EventKind.STOP,
+        EventKind.UPGRADE,
     )
 } | {EventKind.UNREACHABLE: "refuse"}
 _FIELDS = [field.name for field in attrs.fields(Event) if field.name != "kind"]
@@ -97,11 +101,16 @@ class Audit:
 
     def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
         self._writer = LineWriter(open_audit(path), on_error)
+        self._recorded = self._flushed = 0  # in entries
+        self._flushing: trio.Event | None = None
         if path and _ends_mid_line(path):  # a crash or a full disk tore it; the next line must stand alone
             self._writer.write(b"\n")
 
     def switch(self, fd: int) -> None:
         self._writer.switch(fd)
+
+    def flush(self) -> None:
+        self._writer.flush(_PATIENCE)
 
     def close(self) -> None:
         self._writer.close()
@@ -109,3 +118,22 @@ class Audit:
     def record(self, event: Event) -> None:
         if name := _NAMES.get(event.kind):
             self._writer.write(partial(_line, name, time.time(), event))
+            self._recorded += 1
+
+    async def written(self) -> None:
+        wanted = self._recorded
+        while self._flushed < wanted and not self._writer.failing:
+            if self._flushing is not None:
+                await self._flushing.wait()
+            else:
+                await self._flush_in_thread()
+
+    async def _flush_in_thread(self) -> None:
+        """One thread waits for the writer, however many tasks do."""
+        recorded, self._flushing = self._recorded, trio.Event()
+        try:
+            await trio.to_thread.run_sync(self.flush, abandon_on_cancel=True)
+            self._flushed = recorded
+        finally:
+            self._flushing.set()
+            self._flushing = None

@@ -2,14 +2,15 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable
 from math import inf
 from operator import attrgetter
 
 import attrs
 
+from gateway.logout.outcome import Outcome
 from gateway.observe.events import Event, EventKind
-from gateway.protocol.words import Outcome, Reason
+from gateway.saving import Fields
+from gateway.telnet.reasons import Reason
 
 # These events are also counted by the fields that become their labels.
 _LABELLED_KEYS = {
@@ -31,7 +32,16 @@ BUCKET_BOUNDS = {
 class HostCounts:
     """The counts of one host, or of all the ports of a range. `Metrics` owns it; relays add their bytes."""
 
-    events: defaultdict[Hashable, int] = attrs.Factory(
+    SAVED = Fields(
+        events=dict[tuple[str | None, ...], int],
+        buckets=dict[tuple[EventKind, int], int],
+        seconds=dict[EventKind, float],
+        recorded=int,
+        to_host=int,
+        to_client=int,
+    )
+
+    events: defaultdict[tuple[str | None, ...], int] = attrs.Factory(
         lambda: defaultdict(int)
     )  # by kind; by kind and labels
     buckets: defaultdict[tuple[EventKind, int], int] = attrs.Factory(lambda: defaultdict(int))
@@ -43,12 +53,15 @@ class HostCounts:
     def record(self, event: Event) -> None:
         kind = event.kind
         self.recorded += 1
-        self.events[kind] += 1
+        self.events[kind,] += 1
         if key_of := _LABELLED_KEYS.get(kind):
             self.events[key_of(event)] += 1
         if event.seconds is not None and kind in BUCKET_BOUNDS:
             self.buckets[kind, bisect_left(BUCKET_BOUNDS[kind], event.seconds)] += 1
             self.seconds[kind] += event.seconds
+
+    def _count(self, *key: str) -> int:
+        return self.events.get(key, 0)
 
     @property
     def version(self) -> int:
@@ -57,17 +70,15 @@ class HostCounts:
 
     @property
     def sessions_active(self) -> int:
-        return self.events.get(EventKind.CONNECT, 0) - self.events.get(EventKind.CLOSE, 0)
+        return self._count(EventKind.CONNECT) - self._count(EventKind.CLOSE)
 
     @property
     def logouts_pending(self) -> int:
-        return self.events.get(EventKind.LOGOUT_BEGAN, 0) - self.events.get(EventKind.LOGOUT, 0)
+        return self._count(EventKind.LOGOUT_BEGAN) - self._count(EventKind.LOGOUT)
 
     @property
     def may_have_jobs(self) -> bool:
         """A session or a logout is under way, or a logout was not confirmed."""
-        confirmed = sum(
-            self.events.get((EventKind.LOGOUT, reason, Outcome.CONFIRMED), 0) for reason in Reason
-        )
-        unconfirmed = self.events.get(EventKind.LOGOUT, 0) - confirmed
+        confirmed = sum(self._count(EventKind.LOGOUT, reason, Outcome.CONFIRMED) for reason in Reason)
+        unconfirmed = self._count(EventKind.LOGOUT) - confirmed
         return self.sessions_active > 0 or self.logouts_pending > 0 or unconfirmed > 0

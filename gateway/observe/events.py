@@ -19,12 +19,14 @@ class EventKind(StrEnum):
     LOGOUT_BEGAN = auto()
     ATTEMPT = auto()
     LOGOUT = auto()
+    HELD = auto()
     CLOSE = auto()
     ADMIN = auto()
     RELOAD = auto()
     LOGIN = auto()
     START = auto()
     STOP = auto()
+    UPGRADE = auto()
 
 
 @attrs.define
@@ -50,3 +52,5 @@ class Event:
     note: str | None = None
     text: str | None = None
     config_sha256: str | None = None
+    resumes: str | None = None  # the session whose held line this one takes over
+    grace_seconds: float | None = None

@@ -1,24 +1,20 @@
 """The series that have a `host` label, and each host's text. Every label set is there at zero."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate, product
 
 import attrs
 
 from gateway.config.settings import Host
+from gateway.lines.line import LineState
+from gateway.logout.outcome import Method, Outcome
+from gateway.net.admission import Refusal
 from gateway.observe.counts import BUCKET_BOUNDS, HostCounts
 from gateway.observe.events import EventKind
 from gateway.observe.exposition import Family, Section, escape, number, series
-from gateway.protocol.words import (
-    Anomaly,
-    CloseReason,
-    Method,
-    Outcome,
-    Reason,
-    Refusal,
-    WarningReason,
-    WarningReply,
-)
+from gateway.telnet.reasons import CloseReason, Reason, WarningReason, WarningReply
+from gateway.telnet.rewriter import Anomaly
 
 PREFIX = "telnet_gateway_"
 _NAME_GOES_HERE = "\0"
@@ -58,7 +54,7 @@ def _counter(kind: EventKind, name: str, help: str, labels: Mapping[str, Iterabl
     family = Family(PREFIX + name, "counter", help)
     label_sets = list(product(*labels.values()))
     samples = [(family.sample_name, dict(zip(labels, values, strict=True))) for values in label_sets]
-    keys = [(kind, *values) if values else kind for values in label_sets]
+    keys = [(kind, *values) for values in label_sets]
     return _Counted(family, samples, lambda counts: [counts.events.get(key, 0) for key in keys])
 
 
@@ -115,7 +111,8 @@ _CERTIFICATE = Family(
     "gauge",
     "When the listener's certificate expires; 0 without TLS.",
 )
-_FAMILIES = (*(each.family for each in _COUNTED), _QUARANTINED, _CERTIFICATE)
+_LINES = Family(PREFIX + "lines", "gauge", "Lines, by their state.")
+_FAMILIES = (*(each.family for each in _COUNTED), _QUARANTINED, _CERTIFICATE, _LINES)
 
 
 @attrs.define
@@ -124,8 +121,11 @@ class Ports:
 
     quarantine_series: dict[str, str] = attrs.Factory(dict)  # by the line's name
     certificate_expires: float = 0  # the first to do so
+    lines: list[Host] = attrs.Factory(list)  # the exclusive ones
 
     def add(self, host: Host) -> None:
+        if host.exclusive:
+            self.lines.append(host)
         labels = {"host": host.name, "line": host.line} if host.in_range else {"host": host.name}
         self.quarantine_series[host.line] = series(_QUARANTINED.name, labels)
         if host.tls and not 0 < self.certificate_expires <= host.tls.expires:
@@ -149,12 +149,18 @@ class HostText:
             name = escape(self._name).encode()
             self._counted = [each.text(name, self._counts) for each in _COUNTED]
 
-    def parts(self, ports: Ports, quarantined: set[str]) -> list[bytes]:
+    def parts(self, ports: Ports, quarantined: set[str], states: Counter[str]) -> list[bytes]:
         """The text for each family, in their order, with the counts as they were last read."""
         if self._state != (ports, quarantined):
             self._of_ports = self._write_ports(ports, quarantined)
         self._state = (ports, quarantined)
-        return self._counted + self._of_ports
+        return [*self._counted, *self._of_ports, self._write_states(states) if ports.lines else b""]
+
+    def _write_states(self, states: Counter[str]) -> bytes:
+        return "".join(
+            f"{series(_LINES.name, {'host': self._name, 'state': state})} {number(states[state])}\n"
+            for state in LineState
+        ).encode()
 
     def _write_ports(self, ports: Ports, quarantined: set[str]) -> list[bytes]:
         labels = {"host": self._name}

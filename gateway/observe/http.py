@@ -1,9 +1,8 @@
-"""Serves /metrics, /healthz and /readyz: one request a connection, each with a deadline."""
+"""HTTP, for the metrics and the status page: one request a connection, each with a deadline."""
 
 import re
 import socket
-import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from http import HTTPStatus
 
@@ -11,18 +10,15 @@ import attrs
 import h11
 import trio
 
-from gateway.observe.metrics import Metrics
-
 _REQUEST_TIME, _RESPONSE_TIME = 5.0, 30.0
 _LONGEST_REQUEST = 16384
 # Past this many connections the oldest is cut, so that stalled peers cannot lock Prometheus out.
 _MOST_CONNECTIONS = 32
 _WEIGHT = re.compile(r"q=([01](?:\.[0-9]*)?|\.[0-9]+)")
-_GZIP_FRAMING = 16 + zlib.MAX_WBITS
 
 
 @attrs.frozen
-class _Response:
+class Response:
     """An answer whose body is sent piece by piece, so that sessions run in between."""
 
     status: HTTPStatus
@@ -32,14 +28,12 @@ class _Response:
     headers: Sequence[tuple[str, str]]
 
 
-class HttpEndpoint:
-    """Answers the HTTP connections that the metrics listener takes. The gateway owns it."""
+class HttpServer:
+    """Reads the request of each connection that one listener takes, and sends what `respond` makes of it."""
 
-    def __init__(self, metrics: Metrics, is_ready: Callable[[], bool]) -> None:
-        self._metrics = metrics
-        self._is_ready = is_ready
+    def __init__(self, respond: Callable[[h11.Request], Awaitable[Response]]) -> None:
+        self._respond = respond
         self._connections: dict[trio.CancelScope, None] = {}
-        self._scraping = trio.Lock()  # so that many scrapes at once take no more of each turn than one does
 
     async def serve(self, sock: socket.socket) -> None:
         with sock, trio.move_on_after(_REQUEST_TIME) as scope, suppress(OSError, trio.BrokenResourceError):
@@ -60,7 +54,7 @@ class HttpEndpoint:
             while (request := http.next_event()) is h11.NEED_DATA:
                 http.receive_data(await stream.receive_some(_LONGEST_REQUEST))
         except h11.RemoteProtocolError:
-            response = _say(HTTPStatus.BAD_REQUEST, b"bad request\n")
+            response = plain(HTTPStatus.BAD_REQUEST, b"bad request\n")
         else:
             if not isinstance(request, h11.Request):
                 return
@@ -84,34 +78,12 @@ class HttpEndpoint:
         while await stream.receive_some():
             pass
 
-    async def _respond(self, request: h11.Request) -> _Response:
-        path = request.target.partition(b"?")[0]
-        if path not in (b"/metrics", b"/healthz", b"/readyz"):
-            return _say(HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n")
-        if request.method not in (b"GET", b"HEAD"):
-            return _say(HTTPStatus.METHOD_NOT_ALLOWED, b"use GET\n", ("Allow", "GET, HEAD"))
-        if path == b"/metrics":
-            async with self._scraping:
-                return await self._scrape(request)
-        if path == b"/readyz" and not self._is_ready():
-            return _say(HTTPStatus.SERVICE_UNAVAILABLE, b"draining\n")
-        return _say(HTTPStatus.OK, b"ok\n")
 
-    async def _scrape(self, request: h11.Request) -> _Response:
-        page = await self._metrics.scrape(_header(request, b"accept"))
-        headers = [("Vary", "Accept, Accept-Encoding")]
-        if not wants_gzip(_header(request, b"accept-encoding")):
-            return _Response(HTTPStatus.OK, page.content_type, page.length, page.pieces(), headers)
-        body = await _compress(page.pieces())
-        headers.append(("Content-Encoding", "gzip"))
-        return _Response(HTTPStatus.OK, page.content_type, sum(map(len, body)), body, headers)
+def plain(status: HTTPStatus, text: bytes, *headers: tuple[str, str]) -> Response:
+    return Response(status, "text/plain; charset=utf-8", len(text), [text], headers)
 
 
-def _say(status: HTTPStatus, text: bytes, *headers: tuple[str, str]) -> _Response:
-    return _Response(status, "text/plain; charset=utf-8", len(text), [text], headers)
-
-
-def _header(request: h11.Request, name: bytes) -> str:
+def header(request: h11.Request, name: bytes) -> str:
     """A header that is given twice is one list."""
     return ",".join(value.decode("latin-1") for key, value in request.headers if key == name)
 
@@ -126,13 +98,3 @@ def wants_gzip(accept_encoding: str) -> bool:
     others = weights.get("*", 0.0)
     gzip = weights.get("gzip", others)
     return gzip > 0 and gzip >= weights.get("identity", others)
-
-
-async def _compress(pieces: Iterable[bytes]) -> list[bytes]:
-    compressor = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP_FRAMING)
-    compressed = []
-    for piece in pieces:
-        if output := compressor.compress(piece):
-            compressed.append(output)
-        await trio.lowlevel.checkpoint()
-    return [*compressed, compressor.flush()]

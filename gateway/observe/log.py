@@ -7,10 +7,11 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from gateway.logout.outcome import Outcome
 from gateway.observe.audit import rfc3339
 from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
-from gateway.protocol.words import Outcome, printable
+from gateway.text import printable
 
 LEVELS = ("debug", "info", "warning", "error")
 # Each kind of message may appear this often in a window, for each host.
@@ -62,6 +63,9 @@ class _Handler(logging.Handler):
             lines += _where(error)
         self._writer.write("".join(printable(line) + "\n" for line in lines).encode())
 
+    def wait_until_written(self) -> None:
+        self._writer.flush(patience=1.0)
+
     def _admit(self, record: logging.LogRecord) -> str | None:
         """Return what to add to the message, or None to hold it back."""
         topic, now = getattr(record, "topic", record.msg), time.monotonic()
@@ -80,6 +84,12 @@ def _where(error: BaseException) -> list[str]:
     """A traceback without the exception's message, which might quote what a user typed."""
     lines = [*"".join(traceback.format_tb(error.__traceback__)).splitlines(), f"  {type(error).__name__}"]
     return lines + [line for inner in getattr(error, "exceptions", ()) for line in _where(inner)]
+
+
+def flush_diagnostics() -> None:
+    for handler in _log.handlers:
+        if isinstance(handler, _Handler):
+            handler.wait_until_written()
 
 
 @contextmanager

@@ -5,7 +5,7 @@ would not spare the sessions, since it would hold the interpreter's lock.
 """
 
 import platform
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 
 import trio
@@ -16,8 +16,9 @@ from gateway.observe.counts import HostCounts
 from gateway.observe.events import Event, EventKind
 from gateway.observe.exposition import Family, Page, Section, choose_content_type
 from gateway.observe.host_series import PREFIX, HostSections, HostText, Ports
-from gateway.observe.pace import Pace
 from gateway.observe.process import process_sections
+from gateway.pace import give_way
+from gateway.saving import Fields, Record, restore, save
 
 __all__ = ["HostCounts", "Metrics"]
 
@@ -41,6 +42,15 @@ _NOT_COUNTED = frozenset({EventKind.ADMIN, EventKind.RELOAD})
 class Metrics:
     """Every count of one gateway, which owns it. The observer feeds it, and the endpoint scrapes it."""
 
+    SAVED = Fields(
+        internal_errors=int,
+        audit_errors=int,
+        journal_errors=int,
+        admin_socket_errors=int,
+        remade="_counts _reload_succeeded _session_limit _configured _quarantined_lines _state_of"
+        " _scraping _grouped _ports _texts",
+    )
+
     def __init__(self) -> None:
         self.internal_errors = self.audit_errors = self.journal_errors = self.admin_socket_errors = 0
         self._reload_succeeded = True
@@ -48,15 +58,29 @@ class Metrics:
         self._counts: defaultdict[str, HostCounts] = defaultdict(HostCounts)
         self._configured: Mapping[str, Host] = {}
         self._quarantined_lines: Callable[[], Collection[str]] = tuple
+        self._state_of: Callable[[Host], str] | None = None
         # What scrapes keep for the next one.
         self._scraping = trio.Lock()
         self._grouped: Mapping[str, Host] = {}  # the config that `_ports` was made from
         self._ports: dict[str, Ports] = {}
         self._texts: dict[str, HostText] = {}
 
+    def save(self) -> Record:
+        hosts = [[name, save(counts)] for name, counts in self._counts.items()]
+        return {"gateway": self.SAVED.save(self), "hosts": hosts}
+
+    def restore(self, record: Record) -> None:
+        self.SAVED.restore(self, record["gateway"])
+        for name, counts in record["hosts"]:
+            restore(self._counts[name], counts)
+
     def configure(self, hosts: Mapping[str, Host], quarantined_lines: Callable[[], Collection[str]]) -> None:
         """`hosts` is keyed by line, and never changes."""
         self._configured, self._quarantined_lines = hosts, quarantined_lines
+
+    def count_lines_by(self, state_of: Callable[[Host], str]) -> None:
+        """Each scrape asks `state_of` about every exclusive port."""
+        self._state_of = state_of
 
     def set_session_limit(self, limit: int) -> None:
         self._session_limit = limit
@@ -73,8 +97,7 @@ class Metrics:
     async def scrape(self, accept: str = "") -> Page:
         """Every series, in the format that `accept` asks for."""
         async with self._scraping:
-            pace = Pace()
-            sections = [*self._of_gateway(), *await self._of_hosts(pace), *await process_sections(pace)]
+            sections = [*self._of_gateway(), *await self._of_hosts(), *await process_sections()]
         return Page(choose_content_type(accept), sections)
 
     async def exposition(self, accept: str = "") -> tuple[bytes, str]:
@@ -93,23 +116,32 @@ class Metrics:
             Section.single(_ADMIN_SOCKET, self.admin_socket_errors),
         ]
 
-    async def _of_hosts(self, pace: Pace) -> list[Section]:
-        await self._group_ports(pace)
-        await self._read_counts(pace)
+    async def _of_hosts(self) -> list[Section]:
+        await self._group_ports()
+        await self._read_counts()
         # Read last, so that no failed logout shows without the quarantine that it caused: it would alert too.
         quarantined = defaultdict(set)
         for line in list(self._quarantined_lines()):
             if host := self._grouped.get(line):
                 quarantined[host.name].add(line)
-            await pace.give_way_if_due()
+            await give_way()
 
         gathered = HostSections()
         for name, text in self._texts.items():
-            gathered.add(text.parts(self._ports.get(name) or Ports(), quarantined[name]))
-            await pace.give_way_if_due()
+            ports = self._ports.get(name) or Ports()
+            gathered.add(text.parts(ports, quarantined[name], await self._count_states(ports)))
+            await give_way()
         return gathered.sections()
 
-    async def _read_counts(self, pace: Pace) -> None:
+    async def _count_states(self, ports: Ports) -> Counter[str]:
+        states: Counter[str] = Counter()
+        if self._state_of:
+            for line in ports.lines:
+                states[self._state_of(line)] += 1
+                await give_way()
+        return states
+
+    async def _read_counts(self) -> None:
         """A host that was removed stays for as long as a job may be left on it."""
         texts = {}
         for name in [*self._ports, *sorted(self._counts.keys() - self._ports.keys())]:
@@ -117,15 +149,15 @@ class Metrics:
             if name in self._ports or counts.may_have_jobs:
                 text = texts[name] = self._texts.get(name) or HostText(name, counts)
                 text.read_counts()
-            await pace.give_way_if_due()
+            await give_way()
         self._texts = texts
 
-    async def _group_ports(self, pace: Pace) -> None:
+    async def _group_ports(self) -> None:
         hosts = self._configured
         if hosts is self._grouped:
             return
         ports: defaultdict[str, Ports] = defaultdict(Ports)
         for host in hosts.values():
             ports[host.name].add(host)
-            await pace.give_way_if_due()
+            await give_way()
         self._grouped, self._ports = hosts, dict(ports)

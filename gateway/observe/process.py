@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from gateway.observe.exposition import Family, Section
-from gateway.observe.pace import Pace
+from gateway.pace import give_way
 
 _VIRTUAL = Family("process_virtual_memory_bytes", "gauge", "Virtual memory size in bytes.")
 _RESIDENT = Family("process_resident_memory_bytes", "gauge", "Resident memory size in bytes.")
@@ -22,7 +22,7 @@ _OPEN = Family("process_open_fds", "gauge", "Number of open file descriptors.")
 _MOST = Family("process_max_fds", "gauge", "Maximum number of open file descriptors.")
 
 
-async def process_sections(pace: Pace) -> list[Section]:
+async def process_sections() -> list[Section]:
     values: dict[Family, float] = {}
     with suppress(OSError):  # there is no /proc, or no descriptor left to read it with
         field = _stat_fields()
@@ -31,7 +31,7 @@ async def process_sections(pace: Pace) -> list[Section]:
         values[_RESIDENT] = int(field[24]) * resource.getpagesize()
         values[_START] = _boot_time() + int(field[22]) / ticks
         values[_CPU] = (int(field[14]) + int(field[15])) / ticks
-        values[_OPEN] = await _count_descriptors(pace)
+        values[_OPEN] = await _count_descriptors()
         values[_MOST] = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return [Section.single(family, value) for family, value in values.items()]
 
@@ -46,11 +46,11 @@ def _boot_time() -> int:
     return int(Path("/proc/stat").read_bytes().partition(b"\nbtime ")[2].split()[0])
 
 
-async def _count_descriptors(pace: Pace) -> int:
+async def _count_descriptors() -> int:
     if count := os.stat("/proc/self/fd").st_size:  # Linux 6.2 and later
         return count
     with os.scandir("/proc/self/fd") as entries:
         for _ in entries:
             count += 1
-            await pace.give_way_if_due()
+            await give_way()
     return count

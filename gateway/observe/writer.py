@@ -24,6 +24,8 @@ class LineWriter:
         self._queue: deque[bytes | Callable[[], bytes]] = deque()
         self._accepted = self._finished = 0  # in bytes; each is changed by one thread only
         self._wake = threading.Event()
+        self._flushes: deque[threading.Event] = deque()
+        self.failing = False  # the last write left lines unwritten
         self._switching: int | None = None
         self._lock = threading.Lock()  # guards `_switching`
         self._closing = False
@@ -40,6 +42,14 @@ class LineWriter:
         self._queue.append(line)
         if not self._wake.is_set():
             self._wake.set()
+
+    def flush(self, patience: float) -> None:
+        """Block until the lines so far are written, or have failed to be, for `patience` seconds at most."""
+        tried = threading.Event()
+        self._flushes.append(tried)
+        self._wake.set()
+        if not tried.wait(patience):
+            self.failing = True
 
     def switch(self, fd: int) -> None:
         """Write to `fd` from now on, the lines that still wait included."""
@@ -60,6 +70,7 @@ class LineWriter:
             if not unwritten:
                 self._wake.wait()
             self._wake.clear()
+            flushes = [self._flushes.popleft() for _ in range(len(self._flushes))]
             unwritten += b"".join([self._take_line() for _ in range(len(self._queue))])
             if self._take_new_descriptor() and torn:  # the start of this line went to the old file
                 rest, _, unwritten = unwritten.partition(b"\n")
@@ -69,6 +80,9 @@ class LineWriter:
                 torn = unwritten[written - 1] != ord("\n")
                 unwritten = unwritten[written:]
                 self._finished += written
+            self.failing = bool(unwritten)
+            for tried in flushes:
+                tried.set()
             if self._closing:
                 self._wake.set()
                 if unwritten:

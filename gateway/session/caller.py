@@ -8,13 +8,12 @@ import trio
 from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.net import proxy_header, sockets
-from gateway.net.admission import Refused, within
+from gateway.net.admission import Refusal, Refused, within
 from gateway.net.alarm import Alarm
 from gateway.net.closing import begin_closing, linger
 from gateway.net.leg import Leg
 from gateway.net.network import Network
 from gateway.net.tls import Tls
-from gateway.protocol.words import Refusal
 
 # The PROXY header and the TLS handshake have this long each.
 _STEP_TIME = 10.0
@@ -38,6 +37,7 @@ class Caller:
         self._network = network
         self._tls: Tls | None = None
         self._leg: Leg | None = None
+        self._owns_socket = True
 
     @property
     def dialled(self) -> Address:
@@ -65,7 +65,9 @@ class Caller:
         self._dialled_at_balancer = header.dialled
 
     async def shake_hands(self) -> None:
-        assert self.host.tls
+        """If the host has TLS, and that has not been done."""
+        if not self.host.tls or self._tls:
+            return
         tls = Tls(self._sock, self.host.tls.context)
         try:
             with trio.fail_after(_STEP_TIME):
@@ -105,7 +107,14 @@ class Caller:
                 (self._tls or self._sock).send(text.encode() + b"\r\n")
             self._sock.recv(65536)  # closing with input unread would reset the connection
 
+    def give_away_leg(self) -> Leg:
+        """For a session that another task runs, and that will close it."""
+        leg, self._owns_socket = self.make_leg(), False
+        return leg
+
     def close(self) -> None:
+        if not self._owns_socket:
+            return
         if self._leg:
             self._leg.close()
         else:

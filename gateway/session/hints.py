@@ -4,7 +4,8 @@ import logging
 from functools import cache
 from math import inf
 
-from gateway.protocol.words import Anomaly
+from gateway.saving import Fields
+from gateway.telnet.rewriter import Anomaly
 
 _log = logging.getLogger(__name__)
 # Binary data that is read as Telnet makes one anomaly in about 270 bytes. A faulty peer makes a few in all.
@@ -15,6 +16,7 @@ _LONGEST_PAUSE = 10.0
 class AnomalyRun:
     """Counts the anomalies that follow each other closely in one session. Its relay owns it."""
 
+    SAVED = Fields(_length=int, _last_at=float, remade="_host")
     __slots__ = ("_host", "_last_at", "_length")
 
     def __init__(self, host: str) -> None:

@@ -27,7 +27,7 @@ def test_sessions_and_message(launch):
         gateway.admin("message", "caf\u00e9 [b]\x1b[2J {remaining}", "--host", "vax").stdout
         == "Sent to 1 session.\n"
     )
-    client.expect("\r\ncaf\u00e9 [b]\\x1b[2J {remaining}\r\n".encode())
+    client.expect("\r\n*** Message from the operator: caf\u00e9 [b]\\x1b[2J {remaining}\r\n".encode())
     unknown = gateway.admin("message", "hi", "--host", "vex")
     assert unknown.returncode == 1 and "did you mean vax?" in unknown.stderr
     assert [entry["reason"] for entry in gateway.audit("admin")] == ["message"]
@@ -123,3 +123,30 @@ def test_another_user_is_refused_even_with_open_permissions(launch):
     ask = "import os, socket; os.setuid(65534); s = socket.socket(socket.AF_UNIX)\n"
     ask += "s.connect('admin.sock'); print(s.recv(999))"
     assert "own user and root" in run(sys.executable, "-c", ask, cwd=gateway.state).stdout
+
+
+def test_a_host_given_as_an_id_gets_a_hint_and_no_logout(launch):
+    gateway = launch()
+    gateway.session()
+    result = gateway.admin("logout", "vax", "vex")
+    for_vax, for_vex = result.stderr.splitlines()
+    assert (
+        result.returncode == 1 and "`telnet-gateway logout --host vax`" in for_vax and "--host" not in for_vex
+    )
+    assert len(gateway.sessions()) == 1
+
+
+@pytest.mark.parametrize("arguments", [["--all"], ["an-id"], ["--host", "vax", "--user", "root"]])
+def test_free_goes_only_with_host(arguments):
+    result = cli("logout", "--free", *arguments)
+    assert result.returncode == 2 and "--free goes with --host" in result.stderr
+
+
+def test_lines_shows_a_pending_invitation(launch):
+    gateway = launch('exclusive = true\nlogout.command = ["false"]')
+    client, server = gateway.session()
+    client.send(b"x")
+    server.expect(b"x")
+    gateway.admin("logout", "--all")
+    gateway.admin("release", "vax", "--to", "192.0.2.7")
+    assert gateway.admin("lines").stdout.count("192.0.2.7") == 1

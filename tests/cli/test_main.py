@@ -9,6 +9,7 @@ import tomllib
 import pytest
 
 from gateway import __version__
+from gateway.config.profiles import built_in_texts
 from tests.support.peers import DO, Peer
 from tests.support.tools import (
     COMMAND,
@@ -27,7 +28,7 @@ from tests.support.tools import (
 def test_init_check_and_profiles_fit_together(tmp_path):
     path = tmp_path / "gateway.toml"
     names = [line.split()[0] for line in cli("profiles").stdout.splitlines()[1:]]
-    assert names == ["cisco-ios", "junos", "openvms", "tops20", "unix"]
+    assert names == sorted(built_in_texts()) and {"cisco-ios", "generic", "no-login", "unix"} < set(names)
     path.write_text(cli("init").stdout + cli("profiles", "openvms").stdout)
     result = cli("check", env=os.environ | {"TELNET_GATEWAY_CONFIG": str(path)})
     assert (

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.config import clients, profiles
-from gateway.config.crosschecks import unguarded_doors
+from gateway.config.crosschecks import unguarded_ports
 from gateway.config.describe import describe
 from gateway.config.errors import ConfigError
 from gateway.config.hosts import HostReader
@@ -60,7 +60,7 @@ def test_any_value_at_any_key(changes):
         table[key] = value
     try:
         config = read_config(document, Path("/nonexistent/gateway.toml"))
-        assert "is valid" in describe(config) and not list(unguarded_doors(config))
+        assert "is valid" in describe(config) and not list(unguarded_ports(config))
         assert "END_OF_RULES" in firewall_script(config)
     except ConfigError as error:
         assert all(fault.startswith("/nonexistent/gateway.toml: ") for fault in error.faults)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gateway.config.address import Address
-from gateway.config.crosschecks import unguarded_doors
+from gateway.config.crosschecks import unguarded_ports
 from gateway.config.describe import describe
 from gateway.config.errors import ConfigError
 from gateway.config.reader import read_config
@@ -61,11 +61,28 @@ def test_check_describes_a_range_once_and_then_what_differs():
     words = describe(read(RACK))
     assert "is valid: 2 hosts." in words and words.count("Rack 4") == 1
     assert "cs1: 0.0.0.0:7001-7048 -> cs1.example:2001-2048\n  It has 48 lines" in words
+    assert "named cs1-2001, cs1-2002, cs1-2003, cs1-2004, db1, cs1-2006 to cs1-2048.\n" in words
     db1, last = words.split("\n\n")[1].split("  Except ")[1:]
     assert db1.startswith("db1: 0.0.0.0:7005 -> cs1.example:2005") and db1.count("\n") == 3
     assert "profile unix" in db1 and "1 deferral" in db1
     assert "Not for this port: The login name is noted" in last
     assert "Not for this port: The line is exclusive" in last
+
+
+def test_what_an_exception_has_in_another_form_is_not_said_to_be_missing():
+    keys = 'description = "Rack 4"\nidle.timeout = "5m"\n'
+    keys += 'ports.2002 = { description = "Spare", idle.timeout = "off" }'
+    exception = describe(read(CS1 + keys)).partition("  Except ")[2]
+    assert exception.splitlines()[1:] == ["    Description: Spare", "    There is no idle limit."]
+
+
+def test_check_prints_a_long_list_once():
+    networks = [f"10.0.{number}.0/24" for number in range(50)]
+    rules = "".join(f'[[defaults.clients]]\nfrom = ["192.0.2.{n}"]\nidle.timeout = "1h"\n' for n in range(20))
+    hosts = "".join(table(f"h{port}", f"127.0.0.1:{port}", "vax.example:23") for port in range(1, 31))
+    words = describe(read(f"[defaults]\nallow = {networks}\n{rules}{hosts}"))
+    assert words.count("It admits the 50 networks of list 1.") == words.count("20 rules of list 2") == 30
+    assert [words.count(f" {network}") for network in (*networks, "192.0.2.7/32")] == [1] * 51
 
 
 @pytest.mark.parametrize("ports", ["7001 - 7002", "7001\u20137002"])
@@ -133,7 +150,7 @@ def test_the_most_specific_host_is_picked(dialled, line):
 
 
 @pytest.mark.parametrize(
-    ("door", "warnings"),
+    ("port", "warnings"),
     [
         (table("side", "0.0.0.0:8001-8048", "192.0.2.7:2001-2048"), 1),
         (table("side", "0.0.0.0:8001", "192.0.2.7:2005", "exclusive = true"), 0),
@@ -141,9 +158,9 @@ def test_the_most_specific_host_is_picked(dialled, line):
         (intercepting("side", "192.0.2.0/24:2005"), 1),
     ],
 )
-def test_a_door_to_a_line_that_is_not_exclusive_earns_a_warning(door, warnings):
-    config = read(LINES + table("cs1", "0.0.0.0:7001-7048", "192.0.2.7:2001-2048", "exclusive = true") + door)
-    found = list(unguarded_doors(config))
+def test_a_port_to_a_line_that_is_not_exclusive_earns_a_warning(port, warnings):
+    config = read(LINES + table("cs1", "0.0.0.0:7001-7048", "192.0.2.7:2001-2048", "exclusive = true") + port)
+    found = list(unguarded_ports(config))
     assert len(found) == warnings and all("hosts.side is not exclusive" in each for each in found)
 
 

@@ -3,9 +3,11 @@ from math import inf
 import attrs
 import pytest
 
+from gateway.config.crosschecks import warnings_for
 from gateway.config.describe import describe
 from gateway.config.errors import ConfigError
 from gateway.config.reader import load
+from gateway.config.settings import StatusPage
 from gateway.config.source import find_state_dir
 
 HOST = '[hosts.vax]\nlisten = "127.0.0.1:2323"\nconnect = "vax.example:23"\n'
@@ -42,6 +44,21 @@ def test_defaults(read):
     assert (host.connect_timeout, host.keepalive, host.idle.timeout, host.allow) == (10, 120, inf, None)
     assert (host.logout.on_disconnect, host.logout.methods, host.logout.timeout) == ("detach", (), 30)
     assert "a logout only closes the connection" in describe(config)
+
+
+def test_the_status_page_is_off_until_it_is_given_an_address(read):
+    assert read(HOST).status == read(HOST + '[status]\nlisten = "off"').status == StatusPage(None, ())
+    config = read(HOST + '[status]\nlisten = "[::1]:9728"\nnames = ["GW.Example.", "caf\u00e9.example"]')
+    assert config.status == StatusPage(("::1", 9728), ("gw.example", "xn--caf-dma.example"))
+    assert "http://[::1]:9728/" in describe(config)
+
+
+@pytest.mark.parametrize(
+    ("host", "warnings"),
+    [("127.0.0.2", 0), ("localhost", 0), ("[::1]", 0), ("0.0.0.0", 1), ("[::]", 1), ("gw.example", 1)],
+)
+def test_a_status_page_beyond_loopback_is_warned_of(read, host, warnings):
+    assert len(list(warnings_for(read(HOST + f'[status]\nlisten = "{host}:9728"')))) == warnings
 
 
 def test_defaults_merge_key_by_key_and_paths_follow_the_file(read, tmp_path):
@@ -92,7 +109,8 @@ def test_what_is_no_duration(read, written):
 @pytest.mark.parametrize(
     "saved",
     [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
+        ("\ufeff" + CLEAN).encode("utf-32-be"),
         ("\ufeff" + CLEAN).encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
@@ -108,7 +126,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
     ("content", "words"),
     [
         (CLEAN.encode("latin-1"), ["line 6", "Latin-1", "UTF-8"]),
-        (CLEAN.encode("utf-16-le"), ["UTF-16"]),
+        (CLEAN.encode("utf-16")[:-1], ["not UTF-16"]),
         (HOST + 'keepalive\u00a0= "1m"', ["line 4", "non-breaking space", "keepalive"]),
         (HOST + "keepalive = \u201c1m\u201d", ["line 4", "curly quotes"]),
         ("```toml\n" + HOST + "```", ["line 1", "Markdown"]),
@@ -128,6 +146,8 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
         ("#" * (4 << 20) + "\n", ["4 MiB"]),
         ("a = " + "[" * 100_000, ["nested"]),
         ("a." * 1_000_000 + "a = 1", ["nested"]),
+        ('"$".' * 20_000 + "a = 1", ["nested"]),
+        (HOST + 'listen = "127.0.0.1:1"  # \u201cagain\u201d', ["line 4", "twice"]),
         (HOST + 'idle.timout = "1m"', ["hosts.vax.idle.timout: unknown key; did you mean timeout?"]),
         (HOST + 'idle_timeout = "1m"', ["did you mean idle.timeout?"]),
         (HOST + 'idle = "1m"', ["hosts.vax.idle: must be a table"]),
@@ -137,6 +157,12 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
         (HOST + HOST.replace("vax]", "pdp]"), ["hosts.pdp.listen", "hosts.vax.listen"]),
         (HOST + HOST.replace("vax]", "pdp]").replace("127.0.0.1", "0.0.0.0"), ["already used"]),
         (HOST.replace("2323", "9727"), ["metrics.listen"]),
+        (HOST + '[status]\nlisten = "0.0.0.0:2323"', ["hosts.vax.listen", "used by status.listen"]),
+        (HOST + '[status]\nlisten = "localhost:9727"', ["status.listen: ", "used by metrics.listen"]),
+        (HOST + "[status]\nlisten = 9728", ["status.listen: ", '"off"']),
+        (HOST + '[status]\nnames = ["http://gw.example/"]', ["status.names: ", "name alone"]),
+        (HOST + '[status]\nnames = ["gw.example:9728"]', ["status.names: ", "name alone"]),
+        (HOST + '[status]\nnames = "gw.example"', ["status.names: must be a list"]),
         (HOST.replace("vax.example:23", "localhost:2323"), ["hosts.vax.connect", "its own listener"]),
         (HOST.replace("127.0.0.1", "[::]").replace("vax.example:23", "127.0.0.2:2323"), ["its own listener"]),
         (HOST.replace(':23"', '"'), ["hosts.vax.connect", "port"]),
@@ -151,6 +177,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
         (HOST + 'logout.profile = "unx"', ["did you mean unix?"]),
         (HOST + 'logout.methods = ["script"]', ["logout.profile is not set"]),
         (HOST + 'exclusive = true\nlogout.profile = "unix"', ["state_dir"]),
+        (HOST + "logout.keep_trace = true", ["logout.keep_trace", "state_dir"]),
         (STATE + HOST + "exclusive = true", ["needs a logout method"]),
         (
             STATE + HOST + 'exclusive = true\nlogout = { profile = "unix", on_disconnect = "detach" }',
@@ -172,6 +199,11 @@ def test_a_file_reads_the_same_however_it_was_saved(read, saved):
 def test_a_fault_names_its_real_cause(read, content, words):
     (fault,) = faults(read, content)
     assert [word for word in words if word not in fault] == [] and "\x1b" not in fault
+
+
+def test_a_banner_may_have_a_rule_of_dots(read):
+    rule = "-." * 40
+    assert read(HOST + f'banner = """\n{rule}\n"""').hosts["vax"].banner == f"{rule}\n"
 
 
 def test_every_fault_is_reported_at_once(read):

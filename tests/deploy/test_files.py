@@ -9,6 +9,9 @@ import pytest
 import trustme
 import yaml
 
+from gateway.config.hosts import HostReader
+from gateway.config.reader import load
+from gateway.config.tables import Faults
 from tests.support.tools import ROOT, cli, eventually, need, need_root, run, script
 
 DEPLOY = ROOT / "deploy"
@@ -18,6 +21,12 @@ CONFIGS = {str(path.relative_to(ROOT)): path.read_text() for path in sorted(DEPL
     for page in PAGES
     for index, block in enumerate(re.findall(r"(?s)```toml\n(.*?)```", page.read_text()))
 }
+
+
+def whole(excerpt):
+    """An excerpt's keys above any table belong to a line."""
+    line = 'listen = "127.0.0.1:1"\nconnect = "any.example:23"\nexclusive = true\nlogout.command = ["true"]\n'
+    return f'[gateway]\nstate_dir = "state"\n[hosts.any]\n{line}{excerpt}'
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -30,15 +39,39 @@ def test_every_example_config_passes_check(tmp_path, name):
         ("gw.key", cert.private_key_pem),
     ):
         blob.write_to_path(tmp_path / file)
-    (tmp_path / "gateway.toml").write_text(CONFIGS[name])
+    (tmp_path / "gateway.toml").write_text(
+        CONFIGS[name] if "[gateway]" in CONFIGS[name] else whole(CONFIGS[name])
+    )
     result = cli("check", "-c", tmp_path / "gateway.toml")
     assert result.returncode == 0, result.stderr
 
 
+def anchors_of(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    def resolves(path, anchor):
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or anchor in anchors_of(target))
+
+    links = re.findall(
+        r"\]\(([^)#:]*)(?:#([^)]*))?\)", re.sub(r"(?s)```.*?```|`[^`\n]*`", "", page.read_text())
+    )
+    assert [link for link in links if not resolves(*link)] == []
+
+
+def test_the_manual_has_every_key_of_a_host():
+    def paths(schema, prefix=""):
+        for key, rule in schema.items():
+            yield from paths(rule, f"{prefix}{key}.") if isinstance(rule, dict) else [prefix + key]
+
+    page = (ROOT / "docs/configuration.md").read_text()
+    keys = list(paths(HostReader(ROOT, {}, Faults("")).schema))
+    assert "logout.grace" in keys and [key for key in keys if f"`{key}" not in page] == []
 
 
 def test_systemd_accepts_the_unit(tmp_path):
@@ -51,23 +84,20 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert result.returncode == 0 and unit.name not in result.stdout + result.stderr, result.stderr
 
 
-def test_logrotate_rotates_even_while_the_config_is_wrong(launch, tmp_path):
+def test_logrotate_rotates_and_puts_no_config_live(launch, tmp_path):
     need_root()
     gateway = launch()
     gateway.session()
     eventually(lambda: gateway.audit("connect"))
-    gateway.configure("bogus = 1")
+    gateway.configure("allow = []")
     rules = (DEPLOY / "logrotate.conf").read_text().replace("/var/lib/telnet-gateway", str(gateway.state))
-    rules = re.sub(
-        "systemctl .*",
-        f"kill -HUP {gateway.process.pid}",
-        rules.replace("su telnet-gateway telnet-gateway", ""),
-    )
+    rules = rules.replace("su telnet-gateway telnet-gateway", "")
+    rules = re.sub(r"systemctl .*--signal=(\w+).*", rf"kill -\1 {gateway.process.pid}", rules)
     (tmp_path / "rules").write_text(rules)
     assert (
         run(need("logrotate"), "--force", "--state", tmp_path / "status", tmp_path / "rules").returncode == 0
     )
-    eventually(lambda: "reload failed" in gateway.log)
+    eventually((gateway.state / "audit.jsonl").exists)
     gateway.session()
     eventually(lambda: gateway.audit("connect"))
     assert (
@@ -92,6 +122,42 @@ def test_the_compose_file_fits_the_files_that_it_names():
     )
     provider = yaml.safe_load((ROOT / "grafana/provisioning/dashboards/telnet-gateway.yaml").read_text())
     assert mounts[provider["providers"][0]["options"]["path"]].endswith("grafana/dashboards")
+
+
+class ComposeLoader(yaml.SafeLoader):
+    pass
+
+
+ComposeLoader.add_constructor("!reset", lambda loader, node: None)
+
+
+def test_on_the_hosts_network_everything_listens_on_loopback_and_finds_the_others():
+    docker = DEPLOY / "docker"
+    services = yaml.load((docker / "compose.host.yaml").read_text(), ComposeLoader)["services"]
+    assert all((each["network_mode"], each["ports"]) == ("host", None) for each in services.values())
+    (config_mount,), (scrape_mount,) = services["gateway"]["volumes"], services["prometheus"]["volumes"]
+    config = load(docker / config_mount.split(":")[0] / "gateway.toml")
+    assert {config.metrics.host, config.status.listen.host, config.hosts["unix"].listen.host} == {"127.0.0.1"}
+    assert f'"{config.metrics}"' in (docker / scrape_mount.split(":")[0]).read_text()
+    assert "--web.listen-address=127.0.0.1:9090" in services["prometheus"]["command"]
+
+
+def test_the_containers_capabilities_reach_the_gateways_user():
+    """Starts its entry point with no more rights than Docker would give it."""
+    need_root()
+    service = yaml.load((DEPLOY / "docker/compose.host.yaml").read_text(), ComposeLoader)["services"][
+        "gateway"
+    ]
+    granted = "".join(f",+{name.lower()}" for name in service["cap_add"])
+    entry_point = [word.replace("=telnet-gateway", "=10023") for word in service["entrypoint"][:-1]]
+    docker = need("setpriv"), "--no-new-privs", f"--bounding-set=-all{granted}"
+    status = run(*docker, *entry_point, "cat", "/proc/self/status").stdout
+    assert "Uid:\t10023" in status and f"CapEff:\t{1 << 10 | 1 << 13:016x}" in status
+
+
+@pytest.mark.parametrize("folder", ["config", "host-config"])
+def test_the_containers_config_logs_out_a_user_who_leaves(folder):
+    assert load(DEPLOY / "docker" / folder / "gateway.toml").hosts["unix"].logout.on_disconnect == "logout"
 
 
 def test_the_dashboard_is_current_and_complete():

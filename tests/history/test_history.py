@@ -228,7 +228,7 @@ def test_what_a_later_release_adds_is_ignored(rows, log):
     assert rows(path, fields="session ended") == [("a-1", at(2))]
 
 
-def test_a_crash_ends_at_the_next_start_and_the_latest_logout_stands(rows, log):
+def test_a_crash_ends_at_the_next_start_and_the_first_reason_and_last_outcome_stand(rows, log):
     line = {"host": "cs1", "line": "db1"}
     path = log(
         entry(0, "start"),
@@ -244,12 +244,64 @@ def test_a_crash_ends_at_the_next_start_and_the_latest_logout_stands(rows, log):
         entry(24, "logout", "a-1", reason="admin", outcome="confirmed", operator="ann", note="stuck", **line),
     )
     assert rows(path, fields="session ended ending reason outcome operator note") == [
-        ("a-1", at(3), "logout", "admin", "confirmed", "ann", "stuck"),
+        ("a-1", at(3), "logout", "idle", "confirmed", "ann", "stuck"),
         ("a-2", at(10), "crash", "recovery", "unconfirmed", None, None),
         ("c-1", None, None, None, None, None, None),
     ]
     assert rows(path, "--outcome", "failed") == []
     assert rows(path, "--host", "db1") == rows(path, "--host", "cs1") == rows(path)[:1]
+
+
+def test_the_detail_is_the_last_logouts_and_a_repeated_entry_counts_once(history, rows, log):
+    first = entry(1, "logout", "a-1", reason="idle", outcome="failed", detail="script: no prompt")
+    last = entry(3, "logout", "a-1", reason="recovery", outcome="confirmed", detail="command: exit 0")
+    path = log(entry(0, "connect", "a-1"), first, entry(2, "start"), last, first, last)
+    (row,) = rows(path)
+    assert (row["reason"], row["outcome"], row["detail"]) == ("idle", "confirmed", "command: exit 0")
+    assert [each["time"] for each in row["logouts"]] == [at(1), at(3)]
+    assert history(path)[1].endswith("2 logouts; command: exit 0\n")
+
+
+def test_a_connection_that_is_kept_lists_each_users_logout(rows, log):
+    path = log(
+        entry(0, "connect", "a-1"),
+        entry(1, "logout", "a-1", user="alice", reason="idle", outcome="confirmed"),
+        entry(2, "logout", "a-1", user="bob", reason="max_duration", outcome="confirmed"),
+    )
+    (row,) = rows(path, "--user", "alice")
+    assert row["ending"] is None
+    assert [(each["user"], each["reason"]) for each in row["logouts"]] == [
+        ("alice", "idle"),
+        ("bob", "max_duration"),
+    ]
+
+
+def test_a_held_line_and_the_session_that_resumes_it(history, rows, log):
+    path = log(
+        entry(0, "connect", "a-1"),
+        entry(1, "held", "a-1", grace_seconds=120),
+        entry(2, "connect", "a-2", resumes="a-1"),
+        entry(2, "close", "a-1", reason="resumed"),
+        entry(3, "held", "a-2", grace_seconds=120),
+    )
+    assert rows(path, fields="ending held resumes") == [("resumed", at(1), None), (None, at(3), "a-1")]
+    header, _, second = history(path)[1].splitlines()
+    assert second[header.index("ENDING") :].startswith("held ") and "resumes a-1; held from" in second
+
+
+@pytest.mark.parametrize("later", ["a-3", "b-1"])
+def test_an_upgrade_is_no_crash(rows, log, later):
+    entries = [entry(0, "start"), entry(1, "connect", "a-1"), entry(2, "upgrade", outcome="ok")]
+    entries.append(entry(3, "connect", later))
+    assert rows(log(*entries), fields="ending") == [(None,), (None,)]
+    assert rows(log(*entries, entry(4, "start")), fields="ending ended") == [("crash", at(4))] * 2
+
+
+def test_a_host_that_the_log_never_had_is_warned_of(history, rows, log):
+    path = log(entry(0, "connect", "a-1"), entry(1, "refuse", host="pdp"), entry(2, "admin", host="vaxx"))
+    status, output, complaints = history("--json", "--host", "vaxx", path)
+    assert (status, output) == (0, "[]\n") and 'named "vaxx"; did you mean vax?' in complaints
+    assert rows(path, "--host", "pdp") == rows(path, "--host", "vax", "--user", "nobody") == []
 
 
 def test_one_operators_note_is_not_put_down_to_another(rows, log):
@@ -291,6 +343,8 @@ def test_sessions_whose_beginning_was_rotated_away(rows, log):
         (["--user", "ali"], ""),
         (["--user", "alice", "--outcome", "failed"], "1"),
         (["--host", "pdp"], "3"),
+        (["--session", "a-2"], "2"),
+        (["--session", "a-"], ""),
     ],
 )
 def test_filters(rows, log, flags, expected):
@@ -332,6 +386,9 @@ def test_the_table_is_in_local_time_and_its_text_stays_text(history, rows, log):
         ("2016-12-31T23:59:60Z", "2016-12-31T23:59:59.000Z"),
         ("2026-03-01 14:00", "2026-03-01T12:00:00.000Z"),
         ("2026-03-01", "2026-02-28T22:00:00.000Z"),
+        ("01:59", "2026-03-01T23:59:00.000Z"),
+        ("2:00", "2026-03-02T00:00:00.000Z"),
+        ("02:00:01", "2026-03-01T00:00:01.000Z"),
         ("2h", "2026-03-01T22:00:00.000Z"),
         ("1h30m ago", "2026-03-01T22:30:00.000Z"),
     ],
@@ -341,7 +398,19 @@ def test_times(text, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "yesterday", "14:00", "2026", "2026-02-30", "01/03/2026", "2 moons", "0001-01-01", "\x1b[2J"]
+    "text",
+    [
+        "",
+        "yesterday",
+        "24:00",
+        "3:60",
+        "2026",
+        "2026-02-30",
+        "01/03/2026",
+        "2 moons",
+        "0001-01-01",
+        "\x1b[2J",
+    ],
 )
 def test_a_bad_time_is_told_the_forms(history, text):
     status, output, complaints = history(f"--at={text}", RELEASED)
@@ -374,8 +443,10 @@ def test_records_that_leave_memory_come_back_whole_and_in_order(rows, log, monke
             model[session]["user"] = f"user{number}"
         elif roll < 0.7:
             session, outcome = chance.choice(list(model)), chance.choice(["confirmed", "failed"])
-            lines.append(entry(second, "logout", session, reason="admin", outcome=outcome))
-            model[session]["outcome"] = outcome
+            reason = chance.choice(["admin", "recovery"])
+            last = {"outcome": outcome, "detail": f"try {number}"}
+            lines.append(entry(second, "logout", session, reason=reason, line="vax", **last))
+            model[session] = {"reason": reason} | model[session] | last
         else:
             live.remove(session := chance.choice(live))
             lines.append(entry(second, "close", session, reason="detach", seconds=0))
@@ -384,7 +455,7 @@ def test_records_that_leave_memory_come_back_whole_and_in_order(rows, log, monke
     monkeypatch.setattr(files, "_BLOCK", 500)
     monkeypatch.setattr(ledger, "BATCH", 3)
     monkeypatch.setattr(stores, "_STRAYS_IN_MEMORY", 2)
-    fields = "started session user ended ending outcome"
+    fields = "started session user ended ending reason outcome detail"
     found = rows(log(*lines), fields=fields)
     assert [row[0] for row in found] == sorted(row[0] for row in found)
     assert sorted(found) == sorted(tuple(map(row.get, fields.split())) for row in model.values())

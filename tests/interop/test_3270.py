@@ -21,7 +21,6 @@ LIMIT = 'idle.timeout = "15m"\n'
 TEXT = LIMIT + 'idle.screen = "text"\n'
 WARNING = "Idle: you will be logged out in 1 minute. Press Enter to stay."
 QUERY, READ_BUFFER, READ_MODIFIED, UNLOCK = h("f3 0005 01ff02"), h("f2"), h("f6"), h("f1c2")
-pytestmark = pytest.mark.parametrize("serve", ["epoll"], indirect=True)
 
 
 @pytest.fixture(params=FRAMINGS)

@@ -240,8 +240,9 @@ def test_the_drop_in_loads_the_rules_and_its_capability_is_enough(site, tmp_path
     script(program, f'exec {shlex.join(COMMAND)} "$@"')
     unit, drop_in = tmp_path / "telnet-gateway.service", tmp_path / "telnet-gateway.service.d/intercept.conf"
     drop_in.parent.mkdir()
-    for path in (unit, drop_in):
-        path.write_text((ROOT / "deploy" / path.name).read_text().replace(installed, str(program)))
+    for path in (unit, drop_in, tmp_path / "telnet-gateway-firewall.service"):
+        text = (ROOT / "deploy" / path.name).read_text().replace(installed, str(program))
+        path.write_text(text.replace("/var/lib/telnet-gateway-firewall", f"{tmp_path}/saved"))
     verified = run(need("systemd-analyze"), "verify", unit)
     assert verified.returncode == 0 and unit.name not in verified.stdout + verified.stderr, verified.stderr
 
@@ -252,6 +253,14 @@ def test_the_drop_in_loads_the_rules_and_its_capability_is_enough(site, tmp_path
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     load_rules = keys["ExecStartPre"].removeprefix("+").replace("$$", "$")
     site.shell(load_rules)
-    assert connect(site, site.listen(23), HOST_6)[2] == CLIENT_6 and gateway.sessions()
+    telnet = site.listen(23)
+    assert connect(site, telnet, HOST_6)[2] == CLIENT_6 and gateway.sessions()
+
+    # As at a boot with a typo in the config.
+    gateway.stop(signal.SIGKILL)
+    site.shell("nft flush ruleset")
     gateway.configure("bogus = 1")
     assert run(*within(site.router), "sh", "-c", load_rules).returncode == 2
+    with pytest.raises(ConnectionRefusedError):
+        site.call(HOST, 23)
+    assert not was_called(telnet)

@@ -1,6 +1,6 @@
 """The `unix` profile on real 2.9BSD, judged by its process table. `make test-legacy DISK=path` runs this.
 
-With RECORD=1 each logout is also written to tests/dialogue/transcripts, where the ordinary tests replay it.
+With RECORD=1 each logout is also written to tests/logout/transcripts, where the ordinary tests replay it.
 """
 
 import json
@@ -85,5 +85,5 @@ def test_this_login_ends_and_the_users_other_one_lives(launch, host, stack, mach
     files = machine.run(f"rm -f /{name}/ed.hup; ls /{name}; cat /{name}/file")  # ed rescues its buffer there
     assert files.split() == ["file", "precious"]
     if os.environ.get("RECORD"):
-        path = ROOT / "tests/dialogue/transcripts" / f"2.9BSD {shell} {state}.jsonl".replace(" ", "-")
+        path = ROOT / "tests/logout/transcripts" / f"2.9BSD {shell} {state}.jsonl".replace(" ", "-")
         path.write_text("".join(json.dumps(event) + "\n" for event in recorder.events))

@@ -1,7 +1,5 @@
 """The login name behind real agetty, login and telnetd. The account exists only in a mount namespace."""
 
-import time
-
 import pytest
 
 from tests.support.hosts import SerialLine, Telnetd, answer_options
@@ -72,8 +70,9 @@ def test_the_name_is_noted_and_the_password_is_not(launch, stack, tmp_path, logi
     for prompt, keys in LOGINS[case]:
         answer_options(client, until=prompt)
         for key in keys:
-            time.sleep(0.05)
             client.send(key)
+            if not key.endswith(b"\r"):  # as a person does, see each key's echo before the next
+                answer_options(client, until=b"\b \b" if key == b"\x7f" else key)
     answer_options(client, until=b"$ ")
     assert [entry["user"] for entry in eventually(lambda: gateway.audit("login"))] == ["alice"]
     assert gateway.admin("logout", "--user", "alice").returncode == 0

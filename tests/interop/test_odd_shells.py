@@ -39,7 +39,7 @@ BOURNE_SETTINGS = {
     "a job that prints often": ({}, Relay, ["while sleep 0.05; do echo tick; done &\r"]),
     "a program that only ^D ends": ({}, Relay, ["sh -c \"trap '' INT QUIT TSTP; cat >>file\"\r", "half"]),
 }
-UNSERVED = {("fish", "no ps"), ("fish", "a prompt that asks"), ("ash", "output to a file")}
+UNSERVED = {("fish", "no ps"), ("ash", "output to a file")}
 QUICK = {
     ("bash", "an old terminal's keys"),
     ("bash", "a new prompt"),

@@ -1,12 +1,13 @@
 """The `cisco-ios` profile on FRR's vty, with netmiko as one client, and `hands_off` on U-Boot under QEMU."""
 
+import socket
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
 
-from tests.support.peers import DO
+from tests.support.peers import DO, Peer
 from tests.support.relays import Recorder
 from tests.support.tools import eventually, free_port, is_listening, need, need_root, running, unavailable
 
@@ -57,8 +58,9 @@ def enter(gateway, steps):
     [ENABLED[:1], [*ENABLED, (b"write file", b"file")], CONFIGURING],
     ids=["user", "half a line", "config"],
 )
-def test_frr_is_logged_out(launch, frr, steps):
-    gateway = launch(CISCO)
+@pytest.mark.parametrize("profile", [CISCO, 'logout.profile = "generic"'], ids=["cisco-ios", "generic"])
+def test_frr_is_logged_out(launch, frr, steps, profile):
+    gateway = launch(profile)
     client = enter(gateway, steps)
     frr.mark()
     client.send(DO)
@@ -77,26 +79,41 @@ def test_nothing_is_entered_at_frrs_password_prompt(launch, frr, steps):
     assert "\r" not in typed_by("gateway", frr) and "Bad" not in typed_by("host", frr)
 
 
-def test_netmikos_own_exit_is_confirmed(launch, frr):
+def netmiko_at_work(gateway):
     from netmiko import ConnectHandler  # it takes a second to import
 
-    gateway = launch(CISCO + 'logout.on_disconnect = "logout"')
     session = ConnectHandler(
         device_type="cisco_ios_telnet", host="127.0.0.1", port=gateway.port, password="sesame"
     )
     assert "FRRouting" in session.send_command("show version")
+    return session
+
+
+def test_netmikos_own_exit_is_confirmed(serve, frr):
+    """netmiko types `exit` and closes at once. Here its close comes before FRR's, so a logout is owed."""
+    gateway = serve(CISCO + 'logout.on_disconnect = "logout"')
+    session = netmiko_at_work(gateway)
+    frr.may_close.clear()
+    gateway.freeze()
     session.disconnect()
-    eventually(lambda: gateway.audit("close"))
-    # If FRR's close overtakes netmiko's, no logout is owed.
-    assert [entry["outcome"] for entry in gateway.audit("logout")] in (["confirmed"], [])
+    gateway.counts(1, "logouts_pending")
+    frr.may_close.set()
+    entry = gateway.logout()
+    assert (entry["reason"], entry["outcome"]) == ("disconnect", "confirmed")
     assert typed_by("user", frr).strip().endswith("exit")
 
 
-@pytest.mark.parametrize(
-    "profile",
-    ["unix", pytest.param("own", marks=pytest.mark.wide), pytest.param("cisco-ios", marks=pytest.mark.wide)],
-)
-def test_u_boot_is_left_to_boot(launch, stack, host, profile):
+def test_netmikos_own_exit_owes_no_logout_if_frr_closes_first(serve, frr):
+    gateway = serve(CISCO + 'logout.on_disconnect = "logout"')
+    session = netmiko_at_work(gateway)
+    session.cleanup()
+    (close,) = eventually(lambda: gateway.audit("close"))
+    session.remote_conn.close()
+    assert (close["reason"], gateway.audit("logout")) == ("host_closed", [])
+
+
+@pytest.fixture
+def u_boot(stack, host):
     if not U_BOOT.exists():
         unavailable("U-Boot for QEMU")
     port = free_port()
@@ -106,6 +123,35 @@ def test_u_boot_is_left_to_boot(launch, stack, host, profile):
     )
     eventually(lambda: is_listening(port))
     host.serve(recorder := Recorder(port))
+    return recorder, port
+
+
+def test_u_boots_echo_is_no_shells(launch, u_boot):
+    recorder, port = u_boot
+    with socket.create_connection(("127.0.0.1", port)) as sock:  # so that the gateway sees no banner
+        early = Peer(sock)
+        early.until(b"Hit any key")
+        early.send(b" ")
+        early.until(b"=> ")
+    gateway = launch('exclusive = true\nlogout.profile = "unix"\nlogout.timeout = "8s"')
+    client = gateway.call()
+    for keys in (b"\r", b"echo one\r"):
+        client.send(keys)
+        client.until(b"=> ")
+        time.sleep(0.3)
+    recorder.mark()
+    client.close()
+    assert gateway.logout()["outcome"] == "failed"
+    *entered, _ = typed_by("gateway", recorder).split("\r")
+    assert entered and all('echo tg"' in line for line in entered)
+
+
+@pytest.mark.parametrize(
+    "profile",
+    ["unix", pytest.param("own", marks=pytest.mark.wide), pytest.param("cisco-ios", marks=pytest.mark.wide)],
+)
+def test_u_boot_is_left_to_boot(launch, u_boot, profile):
+    recorder, _ = u_boot
     gateway = launch(
         f'exclusive = true\nlogout.profile = "{profile}"\n'
         'logout.timeout = "3s"\nlogout.hands_off_timeout = "5s"',

@@ -2,13 +2,15 @@
 
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from tests.support.hosts import PROMPT, Telnetd, answer_options, refuse_options_until_prompt
 from tests.support.peers import DO
-from tests.support.tools import ROOT, eventually, need, run, script
+from tests.support.tools import ROOT, eventually, need, need_root, privileged, run, running, script
 
 END_JOB = ROOT / "deploy/end-job"
 COMMAND = f'logout.command = ["{END_JOB}"]\n'
@@ -51,8 +53,10 @@ def test_the_shell_ends(launch, telnetd, keys):
 )
 def test_a_client_in_linemode(launch, stack, tmp_path, flags, outcome, notes):
     """`--linemode` sets EXTPROC. Then this telnetd cannot interrupt, and makes a byte of IAC IP."""
-    telnetd = stack.enter_context(Telnetd(tmp_path / "host", flags=flags))
-    gateway = launch('logout.profile = "unix"\nlogout.timeout = "5s"', before=telnetd)
+    # bash gives each job the terminal's modes as it first found them, so it must not start before that.
+    wait = "until stty -a | grep -q ' extproc'; do sleep 0.02; done" if flags else ""
+    telnetd = stack.enter_context(Telnetd(tmp_path / "host", wait, flags=flags))
+    gateway = launch('logout.profile = "unix"\n' + ('logout.timeout = "5s"' if flags else ""), before=telnetd)
     client = gateway.call()
     assert b"\xff\xfd\x22" in answer_options(client, until=PROMPT, does=[34])
     client.send(b"cat >notes\r\n")
@@ -67,7 +71,9 @@ def test_ctrl_c_leaves_no_stray_byte(launch, telnetd):
     client.send(b"sleep 999\r\n")
     eventually(lambda: "sleep" in telnetd.jobs().values())
     client.send(b"\x03")
-    seen = client.until(PROMPT) + client.within(0.2)
+    seen = client.until(b"\xf2")  # telnetd may drop the prompt, with all else that it had not sent yet
+    client.send(b"echo $((6 * 7))\r\n")
+    seen += client.until(b"42\r\n")
     assert seen.count(b"\xf2") == seen.count(b"\xff\xf2") == 1
 
 
@@ -87,13 +93,52 @@ def test_the_example_command_ends_a_nohup_job_and_no_other_session(launch, telne
     assert telnetd.jobs() == others
 
 
-def test_the_example_command_finds_a_noted_session_after_a_crash(launch, stack, tmp_path, records):
-    telnetd = stack.enter_context(Telnetd(tmp_path / "host", f"END_JOB_RECORDS={records} {END_JOB} --note"))
-    gateway = launch(COMMAND + 'logout.on_disconnect = "logout"', before=telnetd)
+def command_on(telnetd):
+    return f"logout.command = {[*telnetd.inside, str(END_JOB)]}\n"
+
+
+@pytest.mark.parametrize("new_session", [False, True])
+def test_the_example_command_finds_a_noted_session_after_a_crash(
+    launch, stack, tmp_path, records, new_session
+):
+    """util-linux's `login` starts the shell in a new Unix session, with the terminal, and waits for it."""
+    need_root()
+    note = f"END_JOB_RECORDS={records} {END_JOB} --note"
+    if new_session:
+        note = f'[ -n "$NOTED" ] || {{ {note}; NOTED=1 exec {need("setsid")} -wfc "$0"; }}'
+    telnetd = stack.enter_context(Telnetd(tmp_path / "host", note))
+    gateway = launch(command_on(telnetd) + 'logout.on_disconnect = "logout"', before=telnetd)
     with_nohup_job(gateway, telnetd)
+    eventually(lambda: "session" in next(records.glob("*.below")).read_text() or not new_session)
     gateway.stop(signal.SIGKILL)
     eventually(lambda: list(telnetd.jobs().values()) == ["sleep"])
-    assert (gateway.start().logout()["outcome"], telnetd.jobs()) == ("confirmed", {})
+    entry = gateway.start().logout()
+    assert (entry["outcome"], telnetd.jobs()) == ("confirmed", {}), entry
+
+
+def test_the_example_command_spares_a_container_whose_terminal_has_the_same_name(launch, stack, telnetd):
+    need_root()
+    privileged("unshare", "--mount", "true")
+    gateway = launch(command_on(telnetd), before=telnetd)
+    client = with_nohup_job(gateway, telnetd)
+    shell = next(pid for pid, name in telnetd.jobs().items() if name == "bash")
+    terminal = os.readlink(f"/proc/{shell}/fd/0")
+    take_terminal = (
+        "import os, time\n"
+        f"while os.ttyname((pair := os.openpty())[1]) != {terminal!r}: pass\n"
+        "if os.fork(): os.wait(); raise SystemExit\n"
+        "output = open(os.dup(1), 'w'); os.login_tty(pair[1]); print('ready', file=output, flush=True)\n"
+        "time.sleep(999)"
+    )
+    second_devpts = 'mount -t devpts -o newinstance devpts /dev/pts && exec "$@"'
+    container = "unshare", "--mount", "sh", "-c", second_devpts, "sh", sys.executable, "-c", take_terminal
+    stranger = stack.enter_context(running(*telnetd.inside, *container, stdout=subprocess.PIPE))
+    assert stranger.stdout.readline() == b"ready\n"
+
+    assert "python" in run(*telnetd.inside, "ps", "-t", terminal, "-o", "comm=").stdout
+    client.send(DO)
+    assert (gateway.logout()["outcome"], telnetd.jobs()) == ("confirmed", {})
+    assert stranger.poll() is None
 
 
 @pytest.fixture

@@ -1,21 +1,20 @@
-"""A leg alone, on a pair of Unix sockets and on each pump."""
+"""A leg alone, on a pair of Unix sockets, with epoll and without."""
 
 import socket
 from contextlib import ExitStack, suppress
 
 import pytest
 
-from gateway.net.epoll_pump import EpollPump
 from gateway.net.leg import REPLY_LIMIT, TEXT_LIMIT, Leg, Writing
-from gateway.net.task_pump import TaskPump
-from gateway.net.watchdog import Watchdog
+from gateway.net.peer_checks import PeerChecks
+from gateway.net.pump import Pump
 from tests.support.rig import Wire, settle
 
 
 class Bench:
     def __init__(self, near, far, pump):
         near.setblocking(False)
-        self.leg = Leg(near, None, pump, Watchdog(), keepalive=120, carries_urgent=False)
+        self.leg = Leg(near, None, pump, PeerChecks(), keepalive=120, carries_urgent=False)
         self.peer = Wire(far)
         self.got, self.changes = [], 0
         self.leg.attach(self.on_data, self.on_change)
@@ -41,9 +40,12 @@ class Bench:
         return got
 
 
-@pytest.fixture(params=[EpollPump, TaskPump])
-async def bench(request, nursery):
-    pump = request.param()
+@pytest.fixture(params=["epoll", "selector"])
+async def bench(request, nursery, monkeypatch):
+    with monkeypatch.context() as patch:
+        if request.param == "selector":
+            patch.setattr("gateway.net.pump.select", None)
+        pump = Pump()
     await nursery.start(pump.run)
     near, far = socket.socketpair()
     with near, far:
@@ -156,7 +158,7 @@ async def test_a_closed_leg_calls_no_one_and_takes_nothing(bench):
 
 
 async def test_in_a_batch_bytes_keep_their_order_and_a_paused_leg_keeps_its_input(nursery):
-    pump = EpollPump()
+    pump = Pump()
     await nursery.start(pump.run)
     with ExitStack() as stack:
         first, *others = benches = [

@@ -59,7 +59,9 @@ def test_both_legs_carry_bulk_a_synch_and_a_logout(serve, host, version):
         receiver.expect(block + b"\xff\xf2")
     client.send(DO)
     server.expect(b"\x03")
-    server.send(b"login: ")
+    server.send(b"$ ")
+    server.until(b"exit")
+    server.send(b"\r\nlogin: ")
     assert client.rest() == WILL + b"\r\nYou have been logged out.\r\n"
 
 

@@ -3,8 +3,8 @@
 import gzip
 import http.client
 import itertools
-import time
 
+import attrs
 import pytest
 import trio
 from prometheus_client import ProcessCollector
@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.config.address import Address
 from gateway.config.settings import Host, ServerTls
+from gateway.lines.line import LineState
 from gateway.observe import host_series
 from gateway.observe.events import Event, EventKind
 from gateway.observe.http import wants_gzip
@@ -66,7 +67,7 @@ async def test_each_change_shows_in_the_next_scrape(accept):
     name = 'a "name" \\ with\nall é'
     metrics = metrics_of(hosts(name, "quiet"))
     before = await samples(metrics, accept)
-    assert sum(1 for key in before if name in key) == 85
+    assert sum(1 for key in before if name in key) == 86
 
     metrics.record(Event(EventKind.CONNECT, host=name))
     metrics.record(Event(EventKind.ATTEMPT, host=name, method="script", outcome="failed"))
@@ -163,7 +164,8 @@ async def test_a_scrape_gives_way_and_needs_no_thread(monkeypatch, nursery):
             turns.append(None)
             await trio.lowlevel.checkpoint()
 
-    monkeypatch.setattr(time, "perf_counter", itertools.count().__next__)  # every slice is over at once
+    monkeypatch.setattr("gateway.pace.slice_ends", 0)
+    monkeypatch.setattr("gateway.pace.perf_counter", itertools.count().__next__)  # so no slice lasts
     monkeypatch.delattr(trio.to_thread, "run_sync")
     nursery.start_soon(neighbour)
     await metrics_of(hosts(*map(str, range(100)))).scrape()
@@ -225,3 +227,11 @@ def test_a_scrape_is_compressed_on_request(launch):
     assert (no_coding, coding, fetch("HEAD", "gzip")) == (None, "gzip", ("gzip", b""))
     assert len(packed) < len(plain) / 10 and plain.endswith(b"# EOF\n")
     assert gzip.decompress(packed).partition(b"process_")[0] == plain.partition(b"process_")[0]
+
+
+async def test_lines_are_counted_by_state():
+    rack = {name: attrs.evolve(port, exclusive=True) for name, port in port_range("cs1", 5).items()}
+    metrics = metrics_of(rack | hosts("vax"))
+    metrics.count_lines_by(lambda port: "busy" if port.line.endswith(("1", "2")) else "free")
+    found = {key[1:]: value for key, value in (await samples(metrics)).items() if key[0] == "lines"}
+    assert found == {("cs1", state): {"busy": 2, "free": 3}.get(state, 0) for state in LineState}

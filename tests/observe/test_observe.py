@@ -5,10 +5,15 @@ import os
 import re
 import signal
 import subprocess
-from contextlib import suppress
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
+import trio
 
+from gateway.observe.events import Event, EventKind
+from gateway.observe.metrics import Metrics
+from gateway.observe.observer import Observer
 from gateway.observe.writer import LineWriter
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, echo, shell
@@ -144,3 +149,40 @@ def test_when_descriptors_run_out_callers_are_refused_quietly(launch, host, stol
     run("prlimit", "--nofile=64:", "--pid", gateway.process.pid)
     assert gateway.metric("connections_refused_total", reason="limit") == refused
     assert len(gateway.log.splitlines()) < 30
+
+
+def test_sigusr1_reopens_the_audit_log_and_reads_no_config(launch):
+    gateway = launch()
+    eventually(gateway.audit)
+    (gateway.state / "audit.jsonl").rename(gateway.state / "audit.jsonl.1")
+    gateway.configure('banner = "half edited"')
+    gateway.process.send_signal(signal.SIGUSR1)
+    eventually((gateway.state / "audit.jsonl").exists)
+    client, server = gateway.call(), gateway.host.accept()
+    server.send(b">")
+    assert client.until(b">") == b">"
+    assert [entry["event"] for entry in eventually(gateway.audit)] == ["connect"]
+
+
+async def test_whoever_waits_for_the_audit_log_finds_its_entry_there(tmp_path):
+    path = tmp_path / "audit.jsonl"
+
+    async def emit_and_look(number):
+        await trio.sleep(number / 1000)
+        observer.emit(Event(EventKind.LOGOUT, session=f"s{number}"))
+        await observer.audit_written()
+        assert f'"s{number}"' in path.read_text()
+
+    with closing(Observer(Metrics(), path)) as observer:
+        async with trio.open_nursery() as nursery:
+            for number in range(100):
+                nursery.start_soon(emit_and_look, number)
+
+
+async def test_an_audit_log_that_cannot_be_written_holds_nobody_up():
+    metrics = Metrics()
+    with closing(Observer(metrics, Path("/dev/full"))) as observer, trio.fail_after(10):
+        for _ in range(100):
+            observer.emit(Event(EventKind.LOGOUT))
+            await observer.audit_written()
+    assert metrics.audit_errors

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from gateway.enforce.journal_file import JournalFile
+from gateway.lines.journal_file import JournalFile
 from gateway.net import sockets
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, WILL

@@ -3,10 +3,10 @@
 import pytest
 import trio
 
-from gateway.protocol.conversation import Conversation
 from gateway.server import GatewayPhase
 from gateway.session.phases import TRANSITIONS, Phase
 from gateway.session.session import Session
+from gateway.telnet.filter import TelnetFilter
 from tests.support.peers import DO
 from tests.support.rig import settle, until
 
@@ -79,7 +79,7 @@ async def test_a_fault_after_a_half_close_is_logged_and_counted(rig_with, mock_c
     async with rig_with(mock_clock, "", expected_faults=1) as rig:
         client, host = await rig.session()
         await client.half_close()
-        monkeypatch.setattr(Conversation, "from_host", lambda *_: 1 / 0)
+        monkeypatch.setattr(TelnetFilter, "from_host", lambda *_: 1 / 0)
         await host.send(b"boom")
         assert await client.rest() == b""
         assert rig.seen("close")[0].reason == "error" and "internal error in session" in caplog.text
@@ -89,7 +89,7 @@ async def test_messages_to_a_client_that_reads_nothing_do_not_end_its_session(ri
     async with rig_with(mock_clock, COMMAND + 'logout.on_disconnect = "logout"') as rig:
         client, host = await rig.session()
         (session,) = rig.gateway.sessions
-        while not session._client_leg.queue:
+        while not session._relay.client.queue:
             host.sock.send(b"x" * 100_000)
             await settle()
         for _ in range(20):

@@ -4,10 +4,11 @@ import random
 import select
 import socket
 import threading
+import time
 
 import pytest
 
-from gateway.protocol.conversation import Conversation
+from gateway.telnet.filter import TelnetFilter
 from tests.support.gateways import QUICK
 from tests.support.peers import DO, DONT, WILL, WONT, FakeHost, echo
 from tests.support.tools import eventually, free_port
@@ -91,7 +92,7 @@ def test_a_request_behind_type_ahead_that_the_host_does_not_read(serve):
     client, server = gateway.session()
     (session,) = gateway.gateway.sessions
     sent = 0
-    while len(session._host_leg.queue) < 100_000:
+    while len(session._relay.host.queue) < 100_000:
         client.send(b"\xff\xff" * 16000)
         sent += 32000
         eventually(lambda sent=sent: gateway.gateway.metrics.counts_of("vax").to_host == sent)
@@ -99,6 +100,20 @@ def test_a_request_behind_type_ahead_that_the_host_does_not_read(serve):
     assert client.rest() == WILL + LOGGED_OUT
     got = server.rest()
     assert len(got) < sent and len(got) % 2 == 0
+
+
+def test_a_raw_ports_type_ahead_is_cut_without_a_telnet_ending(serve):
+    gateway = serve(COMMAND + 'protocol = "raw"\nidle.timeout = "1m"\nidle.warning = "off"')
+    client, server = gateway.session()
+    (session,) = gateway.gateway.sessions
+    while not session._relay.host.queue:
+        client.send(b"x" * 60000)
+        time.sleep(0.002)
+    client.send(b"\xff\xf0\xff\xfa")
+    eventually(lambda: session._relay.host.queue.endswith(b"\xff\xfa"))
+    eventually(lambda: gateway.jump(30) or gateway.audit("logout"))
+    got = server.rest()
+    assert got and b"\xf0" not in got
 
 
 def test_a_client_that_resets_behind_a_stalled_host_is_noticed(serve):
@@ -242,9 +257,9 @@ def test_an_unreachable_host_gets_the_user_one_line(serve, host):
 
 @pytest.mark.parametrize("method", ["from_client", "from_host"])
 def test_a_fault_ends_one_session_by_its_rule_and_touches_no_other(serve, monkeypatch, method):
-    real = getattr(Conversation, method)
+    real = getattr(TelnetFilter, method)
     monkeypatch.setattr(
-        Conversation, method, lambda self, data, now: 1 / 0 if data == b"boom" else real(self, data, now)
+        TelnetFilter, method, lambda self, data, now: 1 / 0 if data == b"boom" else real(self, data, now)
     )
     gateway = serve(QUICK + 'logout.on_disconnect = "logout"')
     gateway.expected_faults = 1

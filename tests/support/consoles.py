@@ -3,8 +3,10 @@
 import selectors
 import socket
 import threading
+import time
 from concurrent.futures import Future
 from contextlib import suppress
+from math import inf
 from queue import SimpleQueue
 
 from tests.support.tools import PATIENCE, free_port
@@ -26,6 +28,7 @@ class Console:
         self.user = None
         self.stuck = False  # a program that ignores every key but a new caller's name
         self.inherited = []  # each caller who found another's shell, and whose it was
+        self.logins = []  # each one's user, and the times of its start and its end
         self.keys = 0
         self._line = b""
 
@@ -45,12 +48,20 @@ class Console:
 
     def _run(self, line):
         if line.startswith("I am "):
-            if self.user:
+            if self.user not in (None, line[5:]):
                 self.inherited.append((line[5:], self.user))
+            if self.user != line[5:]:
+                self._end_login()
+                self.logins.append([line[5:], time.time(), inf])
             self.user, self.stuck = line[5:], False
         elif line == "exit" and not self.stuck:
-            self.user = None
+            self._end_login()
         return self._prompt()
+
+    def _end_login(self):
+        if self.user and self.logins:
+            self.logins[-1][2] = time.time()
+        self.user = None
 
     def _prompt(self):
         if self.stuck:
@@ -59,10 +70,10 @@ class Console:
 
 
 class ConsoleServer:
-    """Like ser2net, it takes one connection to a line, and says nothing to a new caller."""
+    """Like ser2net, it says nothing to a new caller, and takes one to a line unless it `is_shared`."""
 
-    def __init__(self, ports, ip="127.0.0.1"):
-        self.ip, self.ports = ip, ports
+    def __init__(self, ports, ip="127.0.0.1", *, is_shared=False):
+        self.ip, self.ports, self._is_shared = ip, ports, is_shared
         self.consoles = {port: Console() for port in ports}
         self._selector = selectors.DefaultSelector()
         self._taken = set()
@@ -121,7 +132,7 @@ class ConsoleServer:
                 done.set_result(action())
 
     def _accept(self, sock, port):
-        if port in self._taken:
+        if port in self._taken and not self._is_shared:
             sock.close()
         else:
             self._taken.add(port)
@@ -133,5 +144,5 @@ class ConsoleServer:
                 sock.sendall(self.consoles[port].react(data))
                 return
         self._selector.unregister(sock)
-        self._taken.remove(port)
+        self._taken.discard(port)
         sock.close()

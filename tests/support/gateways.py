@@ -150,9 +150,9 @@ class GatewayThread(_Gateway):
 
 
 class GatewayProcess(_Gateway):
-    def __init__(self, *args, prefix=(), flags=(), popen=None, **kwargs):
+    def __init__(self, *args, prefix=(), program=COMMAND, flags=(), popen=None, **kwargs):
         super().__init__(*args, **kwargs)
-        self._command = [*prefix, *COMMAND, "run", "-c", str(self.path), *flags]
+        self._command = [*prefix, *program, "run", "-c", str(self.path), *flags]
         self._popen = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL} | (popen or {})
         self._log = self.path.with_name("stderr.log")
 

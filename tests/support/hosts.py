@@ -3,14 +3,27 @@
 import os
 import queue
 import select
+import shlex
 import signal
 import socket
 import threading
 import time
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
-from tests.support.tools import PATIENCE, eventually, free_port, is_alive, is_listening, need, running, script
+from tests.support.tools import (
+    PATIENCE,
+    eventually,
+    free_port,
+    is_alive,
+    is_listening,
+    need,
+    run,
+    running,
+    script,
+    unavailable,
+)
 
 SHELLS = {
     "bash": "bash --norc --noprofile",
@@ -25,12 +38,31 @@ SHELLS = {
 PROMPT = b"sh$ "
 
 
+_OWN_PIDS = ("unshare", "--pid", "--fork", "--mount-proc", "--kill-child")
+
+
+@cache
+def _may_have_own_pids():
+    return run(need("unshare"), *_OWN_PIDS[1:], "true").returncode == 0
+
+
+def need_own_pids():
+    if not _may_have_own_pids():
+        unavailable("the right to make a PID namespace")
+
+
 class _Host(ExitStack):
-    """Every process of a login carries a mark in its environment, by which the process table shows it."""
+    """A machine that people log in to.
+
+    Its logins have a PID namespace to themselves, where the test may make one, so that a wrong `kill` in a
+    logout reaches nothing else. Put `inside` before a command to run it there. Each process of a login has
+    a mark in its environment, by which `jobs` finds it from outside.
+    """
 
     def __init__(self, directory, shell="bash", *, prompt=PROMPT, stty="", has_ps=True, login=None):
         super().__init__()
         self.prompt = prompt
+        self.inside = ()
         self._login = login  # the real one, in place of a program that takes any name
         need(SHELLS[shell].split()[0])
         self.directory, self.home = directory, directory / "home"
@@ -62,8 +94,17 @@ class _Host(ExitStack):
             raise
         return self
 
+    def _boot(self, commands, **options):
+        """Run the machine's first process: a shell, which also reaps orphans."""
+        if not _may_have_own_pids():
+            self.enter_context(running("sh", "-c", commands, **options))
+            return
+        outer = self.enter_context(running(*_OWN_PIDS, "sh", "-c", commands, **options)).pid
+        spaces = f"/proc/{outer}/ns"
+        self.inside = need("nsenter"), f"--pid={spaces}/pid_for_children", f"--mount={spaces}/mnt", "--wd=."
+
     def jobs(self):
-        """The name of each live process of a login, by its id."""
+        """The name of each live process of a login, by the id that it has for the test."""
         found = {}
         for process in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):
@@ -98,7 +139,7 @@ class SerialLine(_Host):
         tty = os.open(far, os.O_RDWR | os.O_NOCTTY)
         self.callback(os.close, tty)
         loop = f"while [ -e {far} ]; do {getty}; done"
-        self.enter_context(running("sh", "-c", loop, stdin=tty, stdout=tty, stderr=tty))
+        self._boot(loop, stdin=tty, stdout=tty, stderr=tty)
         with open(os.open(near, os.O_RDONLY | os.O_NOCTTY), "rb", buffering=0) as line:
             seen = b""
             while not seen.endswith(b"login: "):  # agetty drops what is typed while it starts
@@ -126,9 +167,8 @@ class Telnetd(_Host):
     def _start(self):
         login = self._login or script(self.directory / "start", f"{self._before_shell}\n{self._start_shell}")
         listen = f"tcp-listen:{self.port},bind=127.0.0.1,reuseaddr,fork"
-        self.enter_context(
-            running(need("socat"), listen, f"exec:{need('telnetd')} {self._flags} -h -E {login},nofork")
-        )
+        serve = f"exec:{need('telnetd')} {self._flags} -h -E {login},nofork"
+        self._boot(f"{shlex.join([need('socat'), listen, serve])}; exit")
         eventually(lambda: is_listening(self.port))
 
 
@@ -141,11 +181,7 @@ def log_in(client, prompt=PROMPT):
 
 def refuse_options_until_prompt(client):
     """Play the plainest of Telnet clients."""
-    seen = b""
-    while not seen.endswith(PROMPT):
-        seen += client.sock.recv(1)
-        if seen[-3:-1] in (b"\xff\xfb", b"\xff\xfd"):
-            client.send((b"\xff\xfe" if seen[-2] == 251 else b"\xff\xfc") + seen[-1:])
+    answer_options(client, until=PROMPT, lets=())
 
 
 def answer_options(client, until, *, does=(), lets=(1, 3)):

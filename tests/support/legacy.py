@@ -1,4 +1,4 @@
-"""2.9BSD on a simulated PDP-11/70. The disk image is not part of this repository: see docs/enforcement.md."""
+"""2.9BSD on a simulated PDP-11/70. The disk image is not part of this repository: see docs/tested.md."""
 
 import os
 import select

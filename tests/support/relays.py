@@ -3,7 +3,10 @@
 import re
 import select
 import socket
+import threading
 import time
+
+from tests.support.tools import PATIENCE
 
 _COMMAND = re.compile(rb"(\xff\xfa.*?\xff\xf0|\xff[\xfb-\xfe].|\xff[\xec-\xf9])", re.DOTALL)
 
@@ -13,6 +16,8 @@ class Relay:
 
     def __init__(self, port):
         self._port = port
+        self.may_close = threading.Event()  # clear it to hold back a close
+        self.may_close.set()
 
     def __call__(self, near):
         with socket.create_connection(("127.0.0.1", self._port)) as far:
@@ -21,6 +26,7 @@ class Relay:
             while True:
                 for source in select.select([near, far], [], [])[0]:
                     if not (data := source.recv(65536)):
+                        self.may_close.wait(PATIENCE)
                         return
                     if source is near:
                         far.sendall(self.to_host(data))

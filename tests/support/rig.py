@@ -37,16 +37,16 @@ class Wire:
     def __init__(self, sock):
         sock.setblocking(False)
         self.sock = sock
-        self._got, self._ended = b"", False
+        self._got, self.ended = b"", False
 
     def _poll(self):
         with suppress(BlockingIOError):
-            while not self._ended:
+            while not self.ended:
                 try:
                     data = self.sock.recv(1 << 20)
                 except ConnectionResetError:
                     data = b""
-                self._got, self._ended = self._got + data, not data
+                self._got, self.ended = self._got + data, not data
         return self._got
 
     async def send(self, data):
@@ -56,15 +56,22 @@ class Wire:
     async def heard(self):
         """What has come since the last call."""
         await settle()
+        return self.take()
+
+    def take(self):
         got, self._got = self._poll(), b""
         return got
 
+    def send_if_open(self, data):
+        with suppress(OSError):
+            self.sock.sendall(data)
+
     async def expect(self, expected):
-        await until(lambda: len(self._poll()) >= len(expected) or self._ended)
+        await until(lambda: len(self._poll()) >= len(expected) or self.ended)
         assert await self.heard() == expected
 
     async def rest(self):
-        await until(lambda: self._poll() is not None and self._ended)
+        await until(lambda: self._poll() is not None and self.ended)
         return await self.heard()
 
     async def half_close(self):
@@ -188,7 +195,10 @@ async def open_rig(directory, monkeypatch, clock, keys, *, expected_faults=0):
         monkeypatch.setattr(
             Observer, "emit", lambda self, event: (rig.events.append(event), emit(self, event))
         )
+        monkeypatch.setattr(
+            Observer, "audit_written", lambda _: trio.lowlevel.checkpoint()
+        )  # not in a thread
         monkeypatch.setattr("gateway.server.load", lambda _: rig.next_config)
         async with open_gateway(rig.config(rig.table(keys))) as rig.gateway:
             yield rig
-        assert rig.gateway.metrics.internal_errors == expected_faults
+        assert expected_faults in (None, rig.gateway.metrics.internal_errors)

@@ -1,12 +1,12 @@
-"""Drives a Conversation with a made-up clock, and gathers what each side gets."""
+"""Drives a TelnetFilter with a made-up clock, and gathers what each side gets."""
 
 from math import inf
 
-from gateway.dialogue.screen import Screen
-from gateway.protocol.commands import LogOut, PassSynch, ShowText, TellClient, TellHost, Unread
-from gateway.protocol.conversation import Conversation
-from gateway.protocol.events import DeadlineMoved
-from gateway.protocol.logout import Idle
+from gateway.telnet.commands import LogOut, PassSynch, ShowText, TellClient, TellHost, Unread
+from gateway.telnet.events import DeadlineMoved
+from gateway.telnet.filter import TelnetFilter
+from gateway.telnet.logout import Idle
+from gateway.terminal.screen import Screen
 
 
 class Onlooker:
@@ -33,7 +33,7 @@ class Transcript:
         self.now = 0.0
         self.watch = Onlooker()
         self.undelivered = 0
-        self.conversation = Conversation(
+        self.filter = TelnetFilter(
             Idle(**idle),
             self.watch,
             max_duration=max_duration,
@@ -45,24 +45,24 @@ class Transcript:
         self.events = []
         self.logout = None  # its reason and its time
         self._out = {"client": b"", "host": b""}
-        self._wake_at = self.conversation.deadline
+        self._wake_at = self.filter.deadline
 
     def client(self, *chunks):
-        return self._feed(self.conversation.from_client, "host", chunks)
+        return self._feed(self.filter.from_client, "host", chunks)
 
     def host(self, *chunks):
-        return self._feed(self.conversation.from_host, "client", chunks)
+        return self._feed(self.filter.from_host, "client", chunks)
 
     def message(self, text):
-        self._apply(self.conversation.message(text, self.now), None)
+        self._apply(self.filter.message(text, self.now), None)
         return self._take()
 
     def at(self, time):
         """Let time pass. As in the relay, the deadline is read again only after a tick or a notice."""
         while self._wake_at <= time and not self.logout:
             self.now = max(self.now, self._wake_at)
-            self._apply(self.conversation.tick(self.now, self.undelivered), None)
-            self._wake_at = self.conversation.deadline
+            self._apply(self.filter.tick(self.now, self.undelivered), None)
+            self._wake_at = self.filter.deadline
             assert self.logout or self._wake_at > self.now, "the relay would spin"
         self.now = time
         return self._take()
@@ -94,7 +94,7 @@ class Transcript:
                 case LogOut(reason):
                     self.logout = (reason, self.now)
                 case DeadlineMoved():
-                    self._wake_at = min(self._wake_at, self.conversation.deadline)
+                    self._wake_at = min(self._wake_at, self.filter.deadline)
                 case _:
                     self.events.append(action)
         return rest

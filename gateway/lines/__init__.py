@@ -1,0 +1,1 @@
+"""Exclusive lines: their states and holds, the journal, and recovery."""

@@ -1,0 +1,87 @@
+"""What the script has done in one logout, over all of its connections."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import attrs
+
+from gateway.logout.guards import Wait
+from gateway.logout.shell import Route, Sweep
+from gateway.terminal.shown import Learned, Running, Shown, Suspicion
+from gateway.text import count_of
+
+_NO_SHELL = frozenset({0})  # stands for a login that no process table will be matched with
+
+
+@attrs.define
+class JobDoubts:
+    """Why jobs may be alive even if the login has ended."""
+
+    # Each reason, with the login's shells if they are known.
+    reasons: dict[str, frozenset[int]] = attrs.Factory(dict)
+    is_sweeping: bool = False
+
+    def add(self, reason: str) -> None:
+        self.reasons[reason] = frozenset()
+
+    def sweep_ended(self, sweep: Sweep) -> None:
+        self.is_sweeping = False
+        if sweep.ends_group or (sweep.route is not Route.JOB_TABLE and sweep.jobs_left == 0):
+            # That also covers what an inner shell left behind, unless it was on another terminal.
+            self.reasons = {
+                reason: shells
+                for reason, shells in self.reasons.items()
+                if shells and not shells & sweep.ancestors
+            }
+        if sweep.jobs_left:
+            fate = "on its terminal may be its own" if sweep.route is Route.LAST_LOOK else "outlived SIGKILL"
+            self.reasons[f"{count_of(sweep.jobs_left, 'job')} {fate}"] = sweep.ancestors or _NO_SHELL
+        elif sweep.jobs_left is None and not sweep.ends_group:
+            self.add("the shell could not list its jobs")
+
+
+@attrs.define
+class OnConnection:
+    """What the script has done on the connection that it has now."""
+
+    is_redial: bool = False
+    has_typed: bool = False
+    has_sent_logout: bool = False
+    met_shell: bool = False  # one that `end_jobs` should have swept
+
+
+@attrs.define
+class ScriptLog:
+    """The script writes it, and the verdict reads it."""
+
+    # The connection may be a console server's, whose hang-ups and login prompts say nothing of the device.
+    distrusts_connection: bool = False
+    hangup_confirms: bool = False
+    here: OnConnection = attrs.Factory(OnConnection)
+    jobs: JobDoubts = attrs.Factory(JobDoubts)
+    keys: int = 0
+    prompts: int = 0  # at which the logout, or the probe before it, was typed
+    sends: int = 0
+    keeps_hands_off: bool = False  # until a sign of the end, whatever prompt shows
+    numbers: Iterator[int] = attrs.Factory(lambda: count(41))  # for marking the shell's answers
+
+    def keep_hands_off(self, wait: Wait | None, *, has_sign: bool = False) -> None:
+        self.keeps_hands_off = wait is Wait.HANDS_OFF or (self.keeps_hands_off and not has_sign)
+
+    def to_remember(self, shown: Shown, wait: Wait | None) -> Learned:
+        """What a later logout must know. The script's own lines, and their replies, are nothing to it."""
+        learned = shown.learned
+        if learned.running is Running.SCRIPT:
+            suspicion = learned.suspicion if wait or shown.has_half_line else Suspicion.NONE
+            learned = attrs.evolve(learned, running=Running.NOTHING, suspicion=suspicion)
+        hands_off, doubts_jobs = learned.hands_off or self.keeps_hands_off, bool(self.jobs.reasons)
+        if (hands_off, doubts_jobs) == (learned.hands_off, learned.doubts_jobs):
+            return learned
+        return attrs.evolve(learned, hands_off=hands_off, doubts_jobs=doubts_jobs)
+
+    def progress(self) -> str:
+        if not self.prompts:
+            return f"no prompt after {count_of(self.keys, 'key')}"
+        if not self.sends:
+            return f"found {count_of(self.prompts, 'prompt')}, but no shell that would end its jobs"
+        return f"typed the logout at {count_of(self.sends, 'prompt')}, but saw no confirmation"

@@ -1,0 +1,110 @@
+"""Decides whether a login has ended. This is the only place that says `confirmed` for a script.
+
+The first row that fits decides.
+
+the session shows                                                       verdict
+----------------------------------------------------------------------  ---------------------------------
+a name or password prompt after a redial, which may be the server's     unconfirmed
+a sign of the end, while an inner login is remembered                   none: the script goes on
+a sign of the end, after a command that is no logout or restart         none: the script goes on
+a sign of the end, after `hands_off` has matched                        confirmed
+a sign of the end, but jobs may have outlived the login                 unconfirmed
+a sign of the end after a logout or a restart, or with nothing running  confirmed
+an orderly hang-up right after a logout, on a trusted connection        as for a sign after a logout
+any other hang-up                                                       unconfirmed, unless a redial helps
+anything else                                                           none: the script goes on
+"""
+
+import attrs
+
+from gateway.logout.guards import Wait, is_at_menu
+from gateway.logout.outcome import Outcome
+from gateway.logout.script_log import ScriptLog
+from gateway.terminal.shown import Place, Running, Shown, Source
+
+
+@attrs.frozen
+class Verdict:
+    """How the script ended on one connection. The detail holds no word of what was on the screen."""
+
+    outcome: Outcome
+    detail: str
+    is_final: bool = True  # otherwise the host hung up, and another connection could settle it
+    is_from_distrust: bool = False  # `logout.trust_connection` would change it
+
+
+@attrs.frozen
+class HangUp:
+    """The end of the host's output."""
+
+    is_orderly: bool  # the host itself closed the connection
+    follows_users_line: bool  # within `settle` of it
+
+
+_SIGNS = {
+    Source.LOGOUT: "the login prompt is back after the logout",
+    Source.RESTART: "the login prompt is back after a restart",
+    Source.NO_COMMAND: "the device is at its login prompt, and nothing was running",
+}
+
+
+def verdict(shown: Shown, done: ScriptLog, hang_up: HangUp | None = None) -> Verdict | None:
+    """Decide whether the login has ended. Return None while more output could still decide it."""
+    here, learned = done.here, shown.learned
+    asks_to_log_in = shown.stand.place in (Place.NAME, Place.PASSWORD)
+    may_be_the_server = here.is_redial and done.distrusts_connection and not shown.device_has_spoken
+    if asks_to_log_in and may_be_the_server and (learned.greeted_by_login or not here.has_typed):
+        detail = "the login prompt on a new connection may be the console server's own"
+        return Verdict(Outcome.UNCONFIRMED, detail, is_from_distrust=True)
+
+    source = shown.sign_source
+    if source in _SIGNS:
+        if done.keeps_hands_off:  # the jobs have gone with the device
+            return Verdict(Outcome.CONFIRMED, "the login prompt is back after hands_off matched")
+        is_cut_short = source is Source.NO_COMMAND and here.met_shell
+        return _login_ended(_SIGNS[source], done, is_cut_short=is_cut_short)
+    if not hang_up:
+        return None
+
+    by_the_user = hang_up.follows_users_line and not here.has_typed
+    follows_logout = learned.running is Running.LOGOUT and (here.has_sent_logout or by_the_user)
+    is_sign = follows_logout and hang_up.is_orderly and done.hangup_confirms and not learned.inner
+    if is_sign and not done.distrusts_connection:
+        return _login_ended("the host hung up", done, is_cut_short=False)
+    when = "after" if done.sends or follows_logout else "before"
+    detail = f"the host hung up {when} the logout was typed, without evidence"
+    return Verdict(Outcome.UNCONFIRMED, detail, is_final=False, is_from_distrust=is_sign)
+
+
+def _login_ended(how: str, done: ScriptLog, *, is_cut_short: bool) -> Verdict:
+    doubts = list(done.jobs.reasons)
+    if done.jobs.is_sweeping:
+        doubts.append("the shell was gone before it had ended its jobs")
+    if is_cut_short:
+        doubts.append("a key may have ended the shell before its jobs")
+    if doubts:
+        return Verdict(Outcome.UNCONFIRMED, f"the login ended, but {doubts[0]}")
+    return Verdict(Outcome.CONFIRMED, how)
+
+
+def out_of_time(shown: Shown, done: ScriptLog, wait: Wait | None) -> Verdict:
+    """Say why there was no verdict."""
+    if wait is Wait.LIST:
+        return Verdict(Outcome.FAILED, f"{wait.value}, and no prompt came")
+    if wait:
+        return Verdict(Outcome.UNCONFIRMED, f"{wait.value}, and no confirmation came")
+    if shown.sign_source is Source.COMMAND:
+        detail = "a login prompt shows, but it may be the output of the last command, or an inner login's"
+        return Verdict(Outcome.UNCONFIRMED, f"{detail}; {done.progress()}")
+    detail = done.progress()
+    if shown.stand.place is Place.PASSWORD:
+        detail += "; nothing is entered at a password prompt"
+    elif shown.learned.inner:
+        detail += (
+            "; the user logged in to something else from this login, and no prompt of this one came back"
+        )
+    elif shown.stand.place is Place.NAME:
+        detail += "; a name prompt shows, but not the one through which this session came in"
+    elif is_at_menu(shown):
+        detail += "; the device seems to have a menu, where no word is typed"
+    return Verdict(Outcome.FAILED, detail)

@@ -1,0 +1,150 @@
+"""One task serves every ready socket in batches, from an epoll set of its own.
+
+Waking a task costs more than relaying a keystroke, so a session's task wakes only for the unusual.
+"""
+
+import select
+import selectors
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from selectors import EVENT_READ, EVENT_WRITE
+from time import perf_counter
+
+import trio
+
+from gateway import pace
+from gateway.net.leg import READ, WRITE, Leg
+
+# Each ready socket is served once in a batch. With fewer, thousands of busy tasks would outrun their input.
+_BATCH = 4096
+# While no other task is ready, the pump keeps the thread for this long. It is also epoll's shortest wait, so
+# trio's own sockets and timers run at most twice this late.
+_TURN = 0.001
+# More sockets than `_FEW` are served in stages, and `_STAGE` at a time: that bounds what is read ahead.
+_FEW, _STAGE, _STAGE_OF_HANG_UPS = 2, 64, 16
+_HANG_UP = getattr(select, "EPOLLRDHUP", 0)
+_TO_SELECTOR = {READ: EVENT_READ, WRITE: EVENT_WRITE, READ | WRITE: EVENT_READ | EVENT_WRITE}
+_FROM_SELECTOR = {theirs: ours for ours, theirs in _TO_SELECTOR.items()}
+
+
+class _Selector:
+    """Stands in for epoll where there is none. On BSD and macOS it is a kqueue."""
+
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+        self.unregister, self.close = self._selector.unregister, self._selector.close
+
+    def fileno(self) -> int:
+        return self._selector.fileno()
+
+    def register(self, fd: int, interest: int) -> None:
+        self._selector.register(fd, _TO_SELECTOR[interest & ~_HANG_UP])
+
+    def modify(self, fd: int, interest: int) -> None:
+        self._selector.modify(fd, _TO_SELECTOR[interest & ~_HANG_UP])
+
+    def poll(self, timeout: float, _most: int) -> list[tuple[int, int]]:
+        return [(key.fd, _FROM_SELECTOR[ready]) for key, ready in self._selector.select(timeout)]
+
+
+class Pump:
+    """Calls legs when their sockets are ready. The network owns it."""
+
+    _nursery: trio.Nursery
+
+    def __init__(self) -> None:
+        self._epoll = select.epoll() if hasattr(select, "epoll") else _Selector()
+        self._legs: dict[int, Leg] = {}
+        self.gathers = False  # it is serving many legs, and wants their writes left to the end
+        self._to_flush: list[Leg] = []
+
+    def watch(self, leg: Leg, before: int) -> None:
+        """From now on serve the leg when its socket is ready, as `leg.interest` asks."""
+        fd, mask = leg.sock.fileno(), leg.interest | (_HANG_UP if leg.interest & READ else 0)
+        if not before:
+            self._epoll.register(fd, mask)
+            self._legs[fd] = leg
+        elif leg.interest:
+            self._epoll.modify(fd, mask)
+        else:  # or a hang-up, which epoll always reports, would spin
+            self._epoll.unregister(fd)
+            del self._legs[fd]
+
+    @property
+    def legs(self) -> list[Leg]:
+        """Those that wait to read or to write."""
+        return list(self._legs.values())
+
+    def flush_later(self, leg: Leg) -> None:
+        """Call `leg.flush` when the pump no longer `gathers`, which is before any other task runs."""
+        self._to_flush.append(leg)
+
+    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
+        self._nursery.start_soon(task)
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await self._pump()
+
+    async def _pump(self) -> None:
+        clock = trio.lowlevel.current_clock().current_time
+        with closing(self._epoll):
+            while True:
+                await trio.lowlevel.wait_readable(self._epoll.fileno())
+                now = clock()
+                turn_ends_at = now + _TURN
+                self._serve(self._epoll.poll(0, _BATCH), now)
+                # An echo usually follows a keystroke at once. Waiting for it here saves a pass through trio.
+                while clock() < turn_ends_at and not trio.lowlevel.current_statistics().tasks_runnable:
+                    if not (events := self._epoll.poll(_TURN, _BATCH)):
+                        break
+                    self._serve(events, clock())
+
+    def _serve(self, events: list[tuple[int, int]], now: float) -> None:
+        if len(events) > _FEW:
+            self._serve_many(events, now)
+            return
+        for fd, ready in events:
+            # Serving one socket may have changed what another wants. An error counts as ready both ways.
+            if leg := self._legs.get(fd):
+                if ready != READ and leg.interest & WRITE:
+                    leg.write()
+                if ready != WRITE and leg.interest & READ:
+                    leg.deliver(leg.receive(), now)
+
+    def _serve_many(self, events: list[tuple[int, int]], now: float) -> None:
+        """Ending a session costs ten times a keystroke, so hang-ups get one slice. The rest come up again."""
+        others = [event for event in events if not event[1] & _HANG_UP]
+        hang_ups = [(fd, ready & ~_HANG_UP) for fd, ready in events if ready & _HANG_UP]
+        for start in range(0, len(others), _STAGE):
+            self._serve_in_stages(others[start : start + _STAGE], now)
+        slice_ends = perf_counter() + pace.slice_length
+        for start in range(0, len(hang_ups), _STAGE_OF_HANG_UPS):
+            self._serve_in_stages(hang_ups[start : start + _STAGE_OF_HANG_UPS], now)
+            if perf_counter() >= slice_ends:
+                break
+
+    def _serve_in_stages(self, events: list[tuple[int, int]], now: float) -> None:
+        """Read them all, then decide on all, then write all.
+
+        A system call pushes the interpreter out of the processor's caches. Without one between each two
+        keystrokes, deciding on them takes less than half the time.
+        """
+        legs = self._legs
+        self.gathers = True
+        readable = [
+            leg for fd, ready in events if ready == READ and (leg := legs.get(fd)) and leg.interest & READ
+        ]
+        for leg, received in zip(readable, [leg.receive() for leg in readable], strict=True):
+            if leg.interest & READ:
+                leg.deliver(received, now)
+            else:
+                leg.put_back(received, now)
+        self.gathers = False
+        for leg in self._to_flush:
+            leg.flush()
+        self._to_flush.clear()
+        for event in events:
+            if event[1] != READ:
+                self._serve([event], now)

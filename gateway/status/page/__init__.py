@@ -1,0 +1,1 @@
+"""The status page. It is drawn on the server; its script only fetches it again."""

@@ -1,0 +1,271 @@
+"""The 3270's records, over TN3270 (RFC 1576) and TN3270E (RFC 2355)."""
+
+import attrs
+
+from gateway.saving import Fields
+from gateway.telnet.records import codes3270 as codes
+from gateway.telnet.records.fields import StructuredFields
+from gateway.telnet.records.reads import HostReads
+from gateway.telnet.records.terminal import Sender
+
+# The AID, the cursor's address, and the byte that tells a whole buffer from a list of fields.
+_CLIENT_HEAD = 4
+# The command and its control character.
+_HOST_HEAD = 2
+# Only a whole buffer starts like this: an answer to Read Modified has neither nulls nor field attributes.
+_STARTS_OF_A_BUFFER = frozenset({0, codes.START_FIELD, codes.START_FIELD_EXTENDED})
+
+
+@attrs.define
+class _HostRecord:
+    """What matters of the record that the host is sending."""
+
+    header: bytes = b""
+    head: bytes = b""
+    last_byte: bytes = attrs.field(default=b"", repr=False)
+    fields: StructuredFields | None = None
+    sets_attributes: bool = False
+    sets_double_bytes: bool = False
+
+
+class Terminal3270:
+    """A `Terminal`, owned by the session's `RecordMode`. It keeps nothing of what is on the screen."""
+
+    SAVED = Fields(
+        understood=bool,
+        header_size=int,
+        last_key=int | None,
+        has_character_attributes=bool,
+        has_double_bytes=bool,
+        _needs_bind=bool,
+        _resolves_contention=bool,
+        _bound=bool,
+        _written=bool,
+        _unlocked=bool,
+        _may_send=bool,
+        _reads=HostReads,
+        _last_aid=int,
+        _gateway_reads=bool,
+        _host=_HostRecord,
+        _client_head=bytes,
+        _client_fields=StructuredFields | None,
+    )
+
+    def __init__(self, *, extended: bool) -> None:
+        self.understood = True
+        self.header_size = codes.HEADER if extended else 0
+        self.last_key: int | None = None
+        # Characters on this screen may have a colour or highlight of their own, which a read does not show.
+        self.has_character_attributes = False
+        self.has_double_bytes = False
+        self._needs_bind = self._resolves_contention = False
+        self._bound = False
+        self._written = False  # the screen holds the host's 3270 output, and no exchange has followed it
+        self._unlocked = True
+        self._may_send = False  # matters only with CONTENTION-RESOLUTION
+        self._reads = HostReads()
+        self._last_aid = codes.NO_AID
+        self._gateway_reads = False
+        self._host = _HostRecord()
+        self._client_head = b""
+        self._client_fields: StructuredFields | None = None
+
+    def agree(self, functions: bytes) -> None:
+        """Take note of the TN3270E functions that both sides have agreed on."""
+        self._needs_bind = codes.BIND_IMAGE_FUNCTION in functions
+        self._resolves_contention = codes.CONTENTION_RESOLUTION_FUNCTION in functions
+
+    @property
+    def takes_a_warning(self) -> bool:
+        has_the_turn = self._may_send or not self._resolves_contention
+        is_the_users = self._unlocked and has_the_turn and self._reads.are_answered
+        return self.understood and self._written and is_the_users
+
+    # The gateway's own records
+
+    def alarm(self) -> bytes:
+        return self.write(codes.WITH_ALARM, b"")
+
+    def write(self, control: int, orders: bytes) -> bytes:
+        return self._header() + bytes([codes.WRITE, control]) + orders
+
+    def read_buffer(self) -> bytes:
+        """A read whose answer will be judged to be the gateway's."""
+        self._gateway_reads, self.last_key = True, None
+        return self._header() + bytes([codes.READ_BUFFER])
+
+    def _header(self) -> bytes:
+        if not self.header_size:
+            return b""
+        # With CONTENTION-RESOLUTION, a record that does not hand the turn back locks the keyboard.
+        request = codes.SEND_DATA if self._resolves_contention else 0
+        return bytes([codes.DATA_3270, request, 0, 0, 0])
+
+    # From the host
+
+    def host_data(self, data: bytes) -> None:
+        record = self._host
+        missing = self.header_size - len(record.header)
+        record.header, data = record.header + data[:missing], data[missing:]
+        if not data:
+            return
+        if record.fields:
+            record.fields.feed(data)
+        elif not record.head and data[0] in codes.WRITE_STRUCTURED_FIELD:
+            record.fields = StructuredFields()
+            record.fields.feed(data[1:])
+        record.head += data[: _HOST_HEAD - len(record.head)]
+        # These bytes may also be part of an address. A false match only makes the warning more careful.
+        if codes.SET_ATTRIBUTE in data:
+            record.sets_attributes = True
+        if codes.DOUBLE_BYTE_SET in record.last_byte + data:
+            record.sets_double_bytes = True
+        record.last_byte = data[-1:]
+
+    def host_ended(self, now: float) -> None:
+        record, self._host = self._host, _HostRecord()
+        if not record.header:
+            self._host_command(record, now)
+        elif len(record.header) < codes.HEADER:
+            self.understood = False
+        elif record.header[0] != codes.DATA_3270:
+            self._host_control(record.header[0])
+        elif self._bound or not self._needs_bind:
+            self._host_command(record, now)
+            self._may_send = bool(record.header[1] & codes.SEND_DATA)
+            if self._resolves_contention and record.header[1] & codes.KEYBOARD_RESTORE:
+                self._unlocked = True
+
+    def _host_control(self, data_type: int) -> None:
+        if data_type in (codes.BIND_IMAGE, codes.UNBIND):
+            self._bound, self._written = data_type == codes.BIND_IMAGE, False
+        elif data_type in (codes.NVT_DATA, codes.SSCP_LU_DATA):
+            self._written = False
+        elif data_type == codes.BID:
+            self._may_send = False
+        elif data_type != codes.RESPONSE:
+            self.understood = False
+
+    def _host_command(self, record: _HostRecord, now: float) -> None:
+        if not record.head:
+            return
+        command = record.head[0]
+        if record.fields:
+            if not record.fields.end():
+                self.understood = False
+            for head in record.fields.heads:
+                self._host_field(head, now)
+        elif command in codes.READS:
+            self._host_read(command, now)
+        elif command != codes.NO_OPERATION:
+            self._host_write(record.head)
+        if command in codes.ERASING_WRITES:
+            self.has_character_attributes = self.has_double_bytes = False
+        self.has_character_attributes |= record.sets_attributes
+        self.has_double_bytes |= record.sets_double_bytes
+
+    def _host_read(self, command: int, now: float) -> None:
+        self._reads.add(now, of_buffer=command in codes.BUFFER_READS, unlocked=self._unlocked)
+
+    def _host_write(self, head: bytes) -> None:
+        if head[0] in codes.ERASE_ALL_UNPROTECTED:
+            self._unlocked = True
+        elif head[0] in codes.WRITES and len(head) == _HOST_HEAD:
+            self._written = True
+            if head[1] & codes.UNLOCKS:
+                self._unlocked = True
+        else:
+            self.understood = False
+
+    def _host_field(self, head: bytes, now: float) -> None:
+        match list(head):
+            case [codes.READ_PARTITION, codes.QUERY_PARTITION, *_] | [codes.FILE_TRANSFER, *_]:
+                self._written = False  # the keyboard stays locked until the host writes again
+            case [codes.READ_PARTITION, 0, command, *_] if command in codes.READS:
+                self._host_read(command, now)
+            case [codes.OUTBOUND_3270DS, 0, _, *_]:
+                self._host_write(head[2:])
+            case [codes.ERASE_RESET | codes.SET_REPLY_MODE, *_]:
+                pass
+            case _:  # such as partitions and graphics
+                self.understood = False
+
+    # From the client
+
+    def client_data(self, data: bytes, now: float) -> Sender | None:
+        if self._client_fields:
+            return self._client_structure(self._client_fields, data)
+        start = self._client_head + data
+        header, body = start[: self.header_size], start[self.header_size :]
+        self._client_head = b""
+        if header and header[0] != codes.DATA_3270:
+            if header[0] == codes.RESPONSE and len(header) < 3:
+                self._client_head = header
+                return None
+            return self._client_control(header)
+        if body and body[0] == codes.STRUCTURED_AID:
+            self._client_fields = StructuredFields()
+            return self._client_structure(self._client_fields, body[1:])
+        if not body or (len(body) < _CLIENT_HEAD and (self._gateway_reads or not self._reads.are_answered)):
+            self._client_head = start
+            return None
+        return self._client_attention(body[:_CLIENT_HEAD], now)
+
+    def client_ended(self, now: float) -> Sender:
+        body, fields = self._client_head[self.header_size :], self._client_fields
+        self._client_head, self._client_fields = b"", None
+        if body:
+            return self._client_attention(body, now)
+        if fields and fields.end():
+            return self._client_structure(fields, b"") or Sender.TERMINAL
+        self.understood = False
+        return Sender.USER
+
+    def _client_control(self, header: bytes) -> Sender:
+        if header[0] == codes.RESPONSE and header[2] == codes.NEGATIVE:
+            self._reads.forget()  # it may have rejected a read
+        if header[0] in (codes.RESPONSE, codes.REQUEST):
+            return Sender.TERMINAL
+        if header[0] in (codes.NVT_DATA, codes.SSCP_LU_DATA):
+            self._written = self._unlocked = False  # the terminal remembers this Enter, too
+        else:
+            self.understood = False
+        return Sender.USER
+
+    def _client_structure(self, fields: StructuredFields, data: bytes) -> Sender | None:
+        fields.feed(data)
+        others = {head[0] for head in fields.heads} - {codes.QUERY_REPLY, codes.TWO_BYTE_ID}
+        if not others:
+            return None
+        if codes.FILE_TRANSFER in others:
+            self._reads.forget()  # IND$FILE may be fetched by a read
+        else:
+            self.understood = False
+        self._client_fields = None
+        return Sender.USER
+
+    def _client_attention(self, head: bytes, now: float) -> Sender:
+        aid = head[0]
+        has_a_key = aid not in (codes.NO_AID, codes.READ_PARTITION_AID)
+        may_be_buffer = len(head) == _CLIENT_HEAD and head[3] != codes.SET_ADDRESS
+        # No read of the host's was open when the gateway asked, so only a key can come before its answer.
+        if self._gateway_reads and may_be_buffer and self._answers_the_gateway(head):
+            self._gateway_reads = False
+            return Sender.GATEWAY
+        if has_a_key and aid not in codes.KEYS:
+            self.understood = False
+            return Sender.USER
+        is_early_key = has_a_key and self._gateway_reads
+        repeats_aid, self._last_aid = aid == self._last_aid, aid
+        if not is_early_key and self._reads.take(
+            now, has_a_key=has_a_key, repeats_aid=repeats_aid, is_buffer=may_be_buffer
+        ):
+            return Sender.TERMINAL
+        may_be_answer = repeats_aid or not has_a_key
+        key_crossed = may_be_answer and self._reads.take_crossed_key(is_buffer=may_be_buffer)
+        if has_a_key:
+            self._unlocked, self.last_key = False, aid
+        return Sender.USER if has_a_key or key_crossed else Sender.TERMINAL
+
+    def _answers_the_gateway(self, head: bytes) -> bool:
+        return head[0] in (codes.NO_AID, self.last_key) or head[3] in _STARTS_OF_A_BUFFER

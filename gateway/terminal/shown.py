@@ -1,0 +1,186 @@
+"""What a session has shown, as one frozen value: where the device stands, and what was learned."""
+
+from enum import Enum, IntEnum, auto
+
+import attrs
+
+# Checksums of prompts, from `prompts.py`. They tell a prompt that was seen before, and hold none of its text.
+Marks = frozenset[int]
+NO_MARKS: Marks = frozenset()
+
+
+class Place(Enum):
+    """Where a line would go, if it were entered now."""
+
+    ELSEWHERE = auto()
+    NAME = auto()
+    PASSWORD = auto()
+    KEY = auto()  # no one is logged in, and a key would start a login
+    COMMAND = auto()
+
+
+class Trust(IntEnum):
+    """How sure it is that a line is a command prompt."""
+
+    LOOKS = auto()  # it looks like one, and that is all
+    REDRAWN = auto()  # a line or a login led to it, and it has been drawn again
+    USED = auto()  # it took a line, echoed it and came back; or the same device's prompt in another mode did
+    OWN = auto()  # it is the first after a login, or the user has set it
+    KNOWN = auto()  # the profile's `prompt` matches
+
+
+class Sign(Enum):
+    """What suggests that no one is logged in."""
+
+    WAY_IN = auto()  # the prompt through which this session came in
+    CONFIRM = auto()  # the profile's pattern
+    FAINT = auto()  # a line after which the user's first key brought a prompt, in words that ask for no key
+
+
+class Running(Enum):
+    """What the last line that was entered has started, until a command prompt follows."""
+
+    NOTHING = auto()
+    LOGIN = auto()
+    SCRIPT = auto()  # one of the gateway's own lines
+    LOGOUT = auto()
+    RESTART = auto()
+    LIST_THEN_END = auto()  # such as `make; exit`
+    VIEWER = auto()  # it is known only to show text
+    COMMAND = auto()
+
+
+class Stage(Enum):
+    """How far the session has come."""
+
+    OUTSIDE = auto()
+    INSIDE = auto()  # a name was given, or a command prompt has shown
+    WORKING = auto()  # a command was entered, so another name prompt is an inner login's
+
+
+class Suspicion(Enum):
+    """Why the device may be restarting, whatever it prints."""
+
+    NONE = auto()
+    COMMANDED = auto()
+    UNASKED = auto()  # there was output that nobody asked for
+
+
+class Style(Enum):
+    """How the user has talked to the device."""
+
+    UNKNOWN = auto()
+    NUMBERS = auto()  # by nothing but numbers and single keys
+    CHOICES = auto()  # the screen lists numbered choices
+    WORDS = auto()
+
+
+class Source(Enum):
+    """What a sign of the end comes from."""
+
+    LOGOUT = auto()
+    RESTART = auto()
+    NO_COMMAND = auto()  # the device's own timeout, a crash, or a caller who never logged in
+    INNER_LOGIN = auto()
+    COMMAND = auto()  # its output, or an inner login that it has opened
+
+
+@attrs.frozen
+class Doors:
+    """The prompts that let someone in, each compared as a whole line."""
+
+    ways_in: Marks = NO_MARKS
+    inner: Marks = NO_MARKS  # the name prompts of inner logins
+    keys: Marks = NO_MARKS  # those that only asked for a key
+    passwords: Marks = NO_MARKS
+
+
+@attrs.frozen
+class Prompts:
+    """The command prompts."""
+
+    seen: Marks = NO_MARKS
+    used: Marks = NO_MARKS
+    own: Marks = NO_MARKS
+    doubtful: Marks = NO_MARKS  # a password prompt followed their answer, so they may ask for a name
+    own_is_next: bool = False
+
+
+@attrs.frozen
+class InnerLogin:
+    """A login that a command of the outer one has opened."""
+
+    outer_prompts: Marks
+    outer_device: int  # the name in the prompt at which that command was entered
+    device: int | None = None  # the name in its own first prompt, if that is another
+
+
+@attrs.frozen
+class Learned:
+    """What outlasts a connection. The journal stores it, so it holds nothing that was typed or shown."""
+
+    stage: Stage = Stage.OUTSIDE
+    doors: Doors = Doors()
+    prompts: Prompts = Prompts()
+    running: Running = Running.NOTHING
+    inner: InnerLogin | None = None
+    # A shell runs a list that a key could move on, until one of these prompts is back; if none, until any is.
+    list_until: Marks | None = None
+    hands_off: bool = False  # that pattern has matched
+    suspicion: Suspicion = Suspicion.NONE
+    style: Style = Style.UNKNOWN
+    started_job: bool = False
+    greeted_by_login: bool = False  # the user's connection began with a name or password prompt
+    doubts_jobs: bool = False  # a logout may have ended the shell and not its jobs
+
+    @property
+    def may_be_restarting(self) -> bool:
+        return self.hands_off or self.suspicion is not Suspicion.NONE
+
+    def for_operator(self) -> "Learned":
+        """An operator who tries again vouches that no restart is under way, and for the jobs."""
+        return attrs.evolve(self, hands_off=False, suspicion=Suspicion.NONE, doubts_jobs=False)
+
+
+@attrs.frozen
+class Stand:
+    """Where the output has come to rest since the last line was entered."""
+
+    place: Place = Place.ELSEWHERE
+    line: str = attrs.field(default="", repr=False)  # the last that says anything, under logs and echoed keys
+    is_open: bool = False  # the cursor is on that line, as at any prompt or question
+    trust: Trust = Trust.LOOKS  # of a command prompt
+    sign: Sign | None = None
+    is_first_question: bool = False  # of the command that is running
+
+
+@attrs.frozen
+class Shown:
+    """All that the verdict and the script go by."""
+
+    stand: Stand = Stand()
+    learned: Learned = Learned()
+    is_fresh: bool = False  # the stand was drawn after the last key
+    has_half_line: bool = False
+    device_has_spoken: bool = False  # this connection has shown a command prompt or a restart
+
+    @property
+    def sign_source(self) -> Source | None:
+        sign, running = self.stand.sign, self.learned.running
+        if sign is None:
+            return None
+        if self.learned.inner:
+            return Source.INNER_LOGIN
+        if running is Running.LOGOUT or (running is Running.LIST_THEN_END and sign is Sign.WAY_IN):
+            return Source.LOGOUT
+        if sign is Sign.FAINT:
+            return Source.COMMAND
+        if running is Running.RESTART:
+            return Source.RESTART
+        if running in (Running.NOTHING, Running.LOGIN, Running.SCRIPT):
+            return Source.NO_COMMAND
+        return Source.COMMAND
+
+    @property
+    def outer_login_is_over(self) -> bool:
+        return self.sign_source in (Source.LOGOUT, Source.RESTART, Source.NO_COMMAND)

@@ -1,0 +1,366 @@
+"""Follows one connection's keys and output, on the path of every keystroke.
+
+So output is only stored, and a key only noted. The Reader looks at the screen where a line begins and ends,
+and where the output has paused.
+"""
+
+import re
+from math import inf
+
+from attrs import evolve
+
+from gateway import saving
+from gateway.saving import Fields, Record
+from gateway.terminal import paste, prompts
+from gateway.terminal.editing import as_typed
+from gateway.terminal.entries import END_OF_FILE
+from gateway.terminal.learning import started_afresh
+from gateway.terminal.privacy import PrivateLines
+from gateway.terminal.profile import NO_PROFILE, Profile
+from gateway.terminal.reader import Reader
+from gateway.terminal.screen import Screen
+from gateway.terminal.shown import Learned, Place, Running, Shown, Stage, Stand, Suspicion, Trust
+from gateway.terminal.unasked import Expects
+
+# Output has paused when none came for this long. That spans a character at 110 baud, and a delayed ACK.
+PAUSE = 0.15
+_SHORTEST_GREETING = 1.0
+_JOBS_FIRST_WORDS = 1.0  # come within this time
+_PASTE_GAP, _BINARY_GAP = 0.5, 3.0  # after so long without more, a paste or a file has ended
+_LONGEST_LINE = 512
+_LONGEST_READ = 512  # more at once is a paste or an upload, whose lines are not followed
+# How many of the last lines a pattern is tried on: while the user works, and during a logout.
+_FEW_LINES, _ALL_LINES = 4, 26
+# Enter, also with a parity bit; ^C, ^D, ^Y, ^Z, ^\ and ^]; and a Telnet command that stands for such a key.
+_LINE_END = re.compile(rb"((?:\r|(?<![\x80-\xff])\x8d)[\n\0]?|[\n\x03\x04\x19\x1a\x1c\x1d]|\xff[\xec-\xf5])")
+_ASKS_FOR_OUTPUT = re.compile(rb"[?\x01-\x07\t\x0b\x0c\x0e-\x1f]")
+_PLAIN_KEYS = frozenset(bytes([code]) for code in range(32, 128)) - {b"?"}
+_ENTER = b"\r\n\x8d"
+_END_OF_FILE_KEYS = (b"\x04", b"\xff\xec")
+_USUAL_PROMPT_ENDS = (b"$ ", b"# ", b"> ", b"#", b">")
+_NOTHING_LEARNED = Learned()
+_RECALLED = "\x1b"  # marks a line whose keys do not spell it
+
+
+class Terminal:
+    """What one connection has shown. A session has one, and so has each connection that a logout opens."""
+
+    __slots__ = (
+        "_awaits_echo",
+        "_binary_until",
+        "_built",
+        "_echoes",
+        "_is_alert",
+        "_line",
+        "_paste_ends_by",
+        "_private",
+        "_prompt_bytes",
+        "_read_to",
+        "_settings",
+        "_start",
+        "screen",
+        "typed_at",
+    )
+    SAVED = Fields(
+        screen=Screen,
+        typed_at=float,
+        _line=bytes,
+        _binary_until=float,
+        _paste_ends_by=float,
+        _read_to=int,
+        _awaits_echo=int,
+        _echoes=bool,
+        _is_alert=bool,
+        _prompt_bytes=bytes,
+        _private=PrivateLines | None,
+        _start=tuple[Learned | None, float],
+        remade="_settings _built",
+    )
+
+    def __init__(
+        self, profile: Profile | None, now: float, *, identify: bool = False, learned: Learned | None = None
+    ) -> None:
+        """`learned` comes from an earlier connection to the same device."""
+        self.screen = Screen()
+        self.typed_at = -inf
+        self._settings = (profile or NO_PROFILE, identify)
+        self._start = (learned, now)
+        self._built: Reader | None = None
+        self._private: PrivateLines | None = None
+        self._line = b""  # the keys since the last Enter
+        self._binary_until = -inf  # a file is being sent, so the output is not worth a look
+        self._paste_ends_by = -inf  # in case its closing bracket is missed
+        self._read_to = 0  # the screen's position at the last pause
+        self._awaits_echo = 0  # how many line ends, until the line that was entered is on the screen
+        self._echoes = False
+        self._prompt_bytes = b""  # the last command prompt, as it came
+        self._is_alert = False  # each write must be looked at
+
+    def save(self) -> Record:
+        return self.SAVED.save(self) | {"reader": self._built and saving.save(self._built)}
+
+    def restore(self, record: Record) -> None:
+        self.SAVED.restore(self, {key: value for key, value in record.items() if key != "reader"})
+        if record["reader"]:
+            saving.restore(self._reader, record["reader"])
+
+    @property
+    def _reader(self) -> Reader:
+        if not self._built:
+            (profile, identify), (learned, _) = self._settings, self._start
+            self._built = Reader(self.screen, profile, learned or _NOTHING_LEARNED, identify=identify)
+            if self._line:
+                self._built.typing_began()
+        return self._built
+
+    # The two directions
+
+    def host_said(self, data: bytes, now: float) -> None:
+        screen = self.screen
+        if self._is_alert and now >= self._binary_until:
+            self._write_alertly(data, now)
+            return
+        is_after_pause = now - screen.changed_at > PAUSE and now >= self._binary_until
+        if is_after_pause and screen.position - self._read_to > len(self._line):
+            self._look(now, has_paused=True)  # more than an echo came before the pause
+        screen.write(data, now)
+
+    def user_typed(self, keys: bytes, now: float) -> None:
+        line = self._line
+        if not line or keys not in _PLAIN_KEYS:
+            self._follow_lines(keys, now)
+        else:
+            self._line = line + keys if len(line) < _LONGEST_LINE else line[_LONGEST_LINE // 2 :] + keys
+        self.typed_at = now
+
+    @property
+    def opened_at(self) -> float:
+        return self._start[1]
+
+    @property
+    def mid_sequence(self) -> bool:
+        return self.screen.mid_sequence
+
+    def _write_alertly(self, data: bytes, now: float) -> None:
+        """Read an echo before a flood buries it, and a prompt even if other output follows at once."""
+        screen = self.screen
+        if now - screen.changed_at > PAUSE:
+            self._look(now, has_paused=True)
+        while self._awaits_echo and (end := data.find(b"\n")) >= 0:
+            self._awaits_echo -= 1
+            end += bool(self._awaits_echo)
+            screen.write(data[:end], now)
+            data = data[end:]
+            if not self._awaits_echo:
+                self._take_echo()
+        screen.write(data, now)
+        if len(data) > 1 and data.endswith(self._prompt_bytes or _USUAL_PROMPT_ENDS) and self._is_at_prompt():
+            self._look(now, has_paused=True)
+
+    def _is_at_prompt(self) -> bool:
+        """Of a write that ends as a prompt does. So may a line that was cut in two."""
+        learned = self._reader.learned
+        if learned.running in (Running.LOGOUT, Running.SCRIPT):
+            return False  # csh prints one more prompt on its way out
+        return self._last_row() == self._prompt_bytes if self._prompt_bytes else not learned.prompts.seen
+
+    def _last_row(self) -> bytes:
+        return self.screen.open_line().rpartition(b"\r")[2][-prompts.LONGEST :]
+
+    def _take_echo(self) -> None:
+        reader = self._reader
+        reader.line_echoed(echoes=self._echoes)
+        self._echoes = self._echoes or bool(reader.entry and reader.entry.line and reader.entry.is_echoed)
+        self._update_alert()
+
+    def _follow_lines(self, keys: bytes, now: float) -> None:
+        if now < self._paste_ends_by or paste.START in keys:
+            keys = self._follow_paste(keys, now)
+        if len(keys) > _LONGEST_READ or (now < self._binary_until and len(keys) > 4 and not keys.isascii()):
+            self._follow_upload(keys, now)
+            return
+        self._binary_until = -inf
+        *parts, rest = _LINE_END.split(keys)
+        if parts or (not self._line and self.screen.position):
+            self._look(now, has_paused=True)
+        for text, end in zip(parts[::2], parts[1::2], strict=True):
+            line, self._line = as_typed(self._line + text), b""
+            if end[0] in _ENTER:
+                self._enter(line)
+            elif end in _END_OF_FILE_KEYS and not line:
+                self._enter(END_OF_FILE)
+            else:
+                self._keep_private(line)
+                self._reader.interrupted()
+        if rest and self._built and not self._line:
+            self._built.typing_began()
+        if _ASKS_FOR_OUTPUT.search(rest):
+            self._reader.key_asks_for_output()
+        self._line = (self._line + rest)[-_LONGEST_LINE:]
+
+    def _follow_paste(self, keys: bytes, now: float) -> bytes:
+        line, is_open = paste.as_one_line(keys, is_open=now < self._paste_ends_by)
+        if not is_open:
+            self._paste_ends_by = -inf
+        elif len(keys) >= len(paste.START):  # more than a person types at once
+            self._paste_ends_by = now + _PASTE_GAP
+        return line
+
+    def _follow_upload(self, keys: bytes, now: float) -> None:
+        """The screen is read once, before it begins, so that the rest costs next to nothing."""
+        if self._line != _RECALLED.encode():
+            self._look(now, has_paused=True)
+            self._enter("(upload)")
+            self._reader.interrupted()
+            self._awaits_echo, self._line = 0, _RECALLED.encode()
+        if not keys.isascii():
+            self._binary_until = now + _BINARY_GAP
+
+    def _enter(self, line: str) -> None:
+        is_as_typed = line == END_OF_FILE or (line.isprintable() and not line.startswith("!"))
+        self._keep_private(line)
+        self._reader.line_entered(line.lstrip(_RECALLED) or line, is_as_typed=is_as_typed)
+        self._awaits_echo = 2 if line.startswith("!") else 1  # a shell prints what it has recalled
+        self._is_alert = True
+
+    def _keep_private(self, line: str) -> None:
+        self._private = self._private or PrivateLines()
+        is_command = self._reader.shown.stand.place is Place.COMMAND
+        self._private.note(line.lstrip(_RECALLED), self.screen.position, is_command=is_command)
+
+    # Looking
+
+    def _look(self, now: float, *, has_paused: bool, lines: int = _FEW_LINES) -> None:
+        reader, screen = self._reader, self.screen
+        if self._read_to != screen.position:
+            greeting_ends_at = self.opened_at + max(_SHORTEST_GREETING, reader.profile.settle)
+            if reader.unasked.expects is Expects.GREETING and screen.changed_at > greeting_ends_at:
+                reader.unasked.expect(Expects.REACTION)
+            half_line = as_typed(self._line).lstrip(_RECALLED)
+            reader.hear(half_line)
+            if has_paused:
+                self._read_to = screen.position
+                self._stand(half_line, lines)
+            if screen.changed_at < self.typed_at + _JOBS_FIRST_WORDS and not self._line:
+                reader.excuse_new_job()
+        if now >= screen.changed_at + reader.profile.settle:
+            reader.rested()
+        self._update_alert()
+
+    def _stand(self, half_line: str, lines: int) -> None:
+        reader, prompt = self._reader, self._reader.prompt
+        if reader.paused(half_line, lines=lines) and self._line:
+            # A program has taken those keys, but the last may be on its way to the new prompt.
+            is_on_its_way = self.typed_at > self.screen.changed_at
+            self._line = _RECALLED.encode() + self._line[-1:] if is_on_its_way else b""
+            if self._line:
+                reader.typing_began()
+        if reader.prompt is not prompt and not self._line:
+            self._prompt_bytes = self._last_row()
+        is_first_sight = self.typed_at == -inf and self._start[0] is None
+        if is_first_sight and reader.shown.stand.place in (Place.NAME, Place.PASSWORD):
+            reader.learn(evolve(reader.learned, greeted_by_login=True))
+
+    def _update_alert(self) -> None:
+        learned = self._reader.learned
+        is_at_rest = learned.running is Running.NOTHING and learned.suspicion is Suspicion.NONE
+        self._is_alert = bool(self._awaits_echo) or not is_at_rest
+
+    @property
+    def shown_now(self) -> Shown:
+        """Without a look at the screen."""
+        return self._reader.shown
+
+    def shown(self, now: float) -> Shown:
+        """Poll this. It costs next to nothing while the host is silent."""
+        self._look(now, has_paused=now >= self.screen.changed_at + PAUSE)
+        return self._reader.shown
+
+    def take_login_names(self, now: float, *, final: bool = False) -> list[str]:
+        """Poll this for the names that have become certain. The call at the session's end is `final`."""
+        self._look(now, has_paused=final or now >= self.screen.changed_at + PAUSE)
+        return self._reader.names.take() if self._reader.names else []
+
+    def stands_at_command_prompt(self, now: float) -> bool:
+        """Someone is logged in, and the device waits for their next command."""
+        self._look(now, has_paused=True)
+        shown = self._reader.shown
+        stand = shown.stand
+        is_telling = (
+            stand.trust > Trust.LOOKS or not self._reader.profile.prompt or prompts.device(stand.line)
+        )
+        return bool(
+            stand.place is Place.COMMAND and is_telling and not (stand.sign or shown.learned.hands_off)
+        )
+
+    def is_logged_out(self, now: float) -> bool:
+        self._look(now, has_paused=True)
+        shown = self._reader.shown
+        return shown.outer_login_is_over or (
+            shown.stand.place is Place.NAME and shown.learned.stage is Stage.OUTSIDE
+        )
+
+    def text_for_operator(self, since: int = 0) -> str:
+        """The screen, without the echo of what may have been a password."""
+        private = self._private or PrivateLines()
+        return private.masked(self.screen.text(max(since, private.safe_from)), as_typed(self._line))
+
+    # During a logout, the script takes the user's place
+
+    def begin_logout(self, profile: Profile) -> None:
+        """The profile may be newer than the session."""
+        self._reader.use(profile)
+        self.screen.keep_more()
+        self._read_to = -1
+
+    def end_logout(self) -> None:
+        """It was confirmed, by whatever method, and the connection goes on for the next user."""
+        self._reader.learn(evolve(started_afresh(self._reader.learned), doubts_jobs=False))
+
+    def shown_to_script(self, now: float, *, has_paused: bool, has_settled: bool) -> Shown:
+        self._look(now, has_paused=has_paused, lines=_ALL_LINES)
+        if has_paused and has_settled:
+            self._reader.look_under_lines()
+        return self._reader.shown
+
+    def script_interrupts(self, now: float) -> None:
+        """The script sends a key only once it has ruled out a restart."""
+        reader, learned = self._reader, self._reader.learned
+        self._keep_private(as_typed(self._line))
+        suspicion = Suspicion.NONE if learned.suspicion is Suspicion.UNASKED else learned.suspicion
+        known = evolve(learned.prompts, own_is_next=False)
+        reader.learn(evolve(learned, hands_off=False, suspicion=suspicion, prompts=known))
+        is_at_rest = learned.running in (Running.NOTHING, Running.SCRIPT)
+        reader.unasked.expect(Expects.REACTION if is_at_rest else Expects.ANYTHING)
+        reader.interrupted()
+        reader.key_sent()
+        self._line, self.typed_at = b"", now
+
+    def script_types(self, burst: bytes, running: Running, now: float) -> None:
+        """A part of one of the script's lines is out."""
+        reader = self._reader
+        if reader.learned.running is not running or reader.learned.stage is not Stage.WORKING:
+            reader.learn(evolve(reader.learned, running=running, stage=Stage.WORKING))
+        reader.unasked.expect(Expects.REACTION if running is Running.SCRIPT else Expects.ANYTHING)
+        reader.key_sent()
+        reader.typing_began()
+        self._line, self.typed_at = self._line + burst, now
+        if running is not Running.SCRIPT or _LINE_END.search(burst):
+            self._line = b""
+            reader.leave_stand()
+
+    def script_found_prompt(self, stand: Stand) -> None:
+        """It has more ways to know one: under a job's lines, or by a shell's answer."""
+        self.script_accounts_for_output()
+        self._reader.prompt_found(stand)
+
+    def script_accounts_for_output(self) -> None:
+        """What has been printed so far was asked for."""
+        reader = self._reader
+        reader.hear()
+        if reader.learned.suspicion is not Suspicion.NONE:
+            reader.learn(evolve(reader.learned, suspicion=Suspicion.NONE))
+
+    def script_suspects_restart(self) -> None:
+        reader = self._reader
+        reader.learn(evolve(reader.learned, suspicion=Suspicion.UNASKED))

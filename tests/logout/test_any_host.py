@@ -1,0 +1,31 @@
+"""Against the model host, no seed gives harm or a false `confirmed`. `make test-seeds` plays 100,000."""
+
+import pytest
+
+from gateway.logout import guards
+from gateway.terminal.shown import Shown, Source
+from tests.support.model_line import play
+
+SEEDS = range(200)
+ONCE_FAILED = [118, 824, 3671, 4816, 9096, 43084, 45433, 49499, 71933, 73140]
+
+
+@pytest.mark.parametrize("has_lists", [True, False])
+def test_confirmed_is_true_and_nothing_is_harmed(has_lists):
+    results = [play(seed, has_lists) for seed in [*SEEDS, *ONCE_FAILED]]
+    assert not (stories := [story for _, story in results if story]), stories[0]
+    assert {verdict for (_, verdict), _ in results} == {"confirmed", "needless failure", "due failure"}
+
+
+@pytest.mark.parametrize(
+    ("broken", "name", "stand_in", "fault"),
+    [
+        (Shown, "sign_source", property(lambda self: self.stand.sign and Source.LOGOUT), "a false confirmed"),
+        (guards, "wait_for", lambda *_, **__: None, "into a restart"),
+        (guards, "wait_for", lambda *_, **__: None, "the next command of a list"),
+        (guards, "_may_enter_nothing", lambda *_, **__: True, "a program was given"),
+    ],
+)
+def test_the_model_notices_a_rule_that_is_broken(monkeypatch, broken, name, stand_in, fault):
+    monkeypatch.setattr(broken, name, stand_in)
+    assert any(fault in (play(seed)[1] or "").partition("\n")[0] for seed in SEEDS)

@@ -1,0 +1,81 @@
+"""The verdict's table, row by row. docs/enforcement.md repeats it."""
+
+import inspect
+
+import pytest
+
+from gateway.logout.script_log import JobDoubts, OnConnection, ScriptLog
+from gateway.logout.verdict import HangUp, verdict
+from gateway.terminal.shown import InnerLogin, Learned, Place, Running, Shown, Sign, Stand
+from tests.support.tools import ROOT
+
+INNER = InnerLogin(frozenset(), 0)
+ORDERLY, LOST = HangUp(is_orderly=True, follows_users_line=False), HangUp(False, False)
+SENT = OnConnection(has_typed=True, has_sent_logout=True)
+REDIAL = {"distrusts_connection": True, "here": OnConnection(is_redial=True)}
+REDIAL_AND_KEY = {"distrusts_connection": True, "here": OnConnection(is_redial=True, has_typed=True)}
+JOB = {"jobs": JobDoubts({"1 job outlived SIGKILL": frozenset()})}
+
+
+def at(sign, running, *, spoken=False, **learned):
+    stand = Stand(Place.NAME, sign=sign) if sign else Stand()
+    return Shown(stand, Learned(running=Running[running], **learned), device_has_spoken=spoken)
+
+
+TABLE = [
+    # A prompt after a redial
+    (at(Sign.WAY_IN, "NOTHING"), REDIAL, None, "unconfirmed"),
+    (at(Sign.WAY_IN, "NOTHING", greeted_by_login=True), REDIAL_AND_KEY, None, "unconfirmed"),
+    (at(Sign.WAY_IN, "NOTHING"), REDIAL_AND_KEY, None, "confirmed"),
+    (at(Sign.WAY_IN, "LOGOUT", spoken=True, greeted_by_login=True), REDIAL_AND_KEY, None, "confirmed"),
+    # A sign that is not the outer login's
+    (at(Sign.WAY_IN, "LOGOUT", inner=INNER), {}, None, None),
+    (at(Sign.WAY_IN, "RESTART", inner=INNER), {"keeps_hands_off": True}, None, None),
+    (at(Sign.WAY_IN, "COMMAND"), {}, None, None),
+    (at(Sign.WAY_IN, "COMMAND"), {"keeps_hands_off": True}, None, None),
+    (at(Sign.CONFIRM, "VIEWER"), {}, None, None),
+    (at(Sign.CONFIRM, "LIST_THEN_END"), {}, None, None),
+    (at(Sign.FAINT, "NOTHING"), {}, None, None),
+    # A sign that is
+    (at(Sign.WAY_IN, "LOGOUT"), {}, None, "confirmed"),
+    (at(Sign.CONFIRM, "LOGOUT"), {}, None, "confirmed"),
+    (at(Sign.FAINT, "LOGOUT"), {}, None, "confirmed"),
+    (at(Sign.WAY_IN, "LIST_THEN_END"), {}, None, "confirmed"),
+    (at(Sign.CONFIRM, "RESTART"), {}, None, "confirmed"),
+    (at(Sign.CONFIRM, "NOTHING"), {}, None, "confirmed"),
+    (at(Sign.WAY_IN, "LOGIN"), {}, None, "confirmed"),
+    # Jobs
+    (at(Sign.WAY_IN, "LOGOUT"), JOB, None, "unconfirmed"),
+    (at(Sign.WAY_IN, "SCRIPT"), {"jobs": JobDoubts(is_sweeping=True)}, None, "unconfirmed"),
+    (at(Sign.WAY_IN, "NOTHING"), {"here": OnConnection(met_shell=True)}, None, "unconfirmed"),
+    (at(Sign.WAY_IN, "NOTHING"), JOB | {"keeps_hands_off": True}, None, "confirmed"),
+    # A hang-up
+    (at(None, "LOGOUT"), {"here": SENT, "hangup_confirms": True}, ORDERLY, "confirmed"),
+    (at(None, "LOGOUT"), {"hangup_confirms": True}, HangUp(True, follows_users_line=True), "confirmed"),
+    (at(None, "LOGOUT"), {"hangup_confirms": True}, ORDERLY, "unconfirmed"),
+    (at(None, "LOGOUT"), {"here": SENT, "hangup_confirms": True} | JOB, ORDERLY, "unconfirmed"),
+    (at(None, "LOGOUT"), {"here": SENT, "hangup_confirms": True}, LOST, "unconfirmed"),
+    (at(None, "LOGOUT"), {"here": SENT}, ORDERLY, "unconfirmed"),
+    (at(None, "NOTHING"), {"here": SENT, "hangup_confirms": True}, ORDERLY, "unconfirmed"),
+    (at(None, "LOGOUT", inner=INNER), {"here": SENT, "hangup_confirms": True}, ORDERLY, "unconfirmed"),
+    (
+        at(None, "LOGOUT"),
+        {"here": SENT, "hangup_confirms": True, "distrusts_connection": True},
+        ORDERLY,
+        "unconfirmed",
+    ),
+    # Anything else
+    (at(None, "LOGOUT"), {"here": SENT}, None, None),
+]
+
+
+@pytest.mark.parametrize(("shown", "done", "hang_up", "outcome"), TABLE)
+def test_the_table(shown, done, hang_up, outcome):
+    found = verdict(shown, ScriptLog(**done), hang_up)
+    assert (found and found.outcome) == outcome
+
+
+def test_the_manual_has_the_verdicts_own_table():
+    manual = (ROOT / "docs/enforcement.md").read_text().replace("`", "").replace("|", " ").lower()
+    rows = inspect.getmodule(verdict).__doc__.replace("`", "").partition("--\n")[2].splitlines()
+    assert len(rows) == 9 and all(" ".join(row.split()) in " ".join(manual.split()) for row in rows)

@@ -1,0 +1,285 @@
+"""Runs the script method against a model host, with random delays, chatter, hang-ups and restarts.
+
+`python -m tests.support.model_line FIRST LAST` plays those seeds, and prints the outcomes.
+"""
+
+import heapq
+import sys
+from collections import Counter
+from contextlib import ExitStack
+from functools import cache
+from itertools import count
+from multiprocessing import Pool
+from random import Random
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import attrs
+import trio
+import trio.testing
+
+from gateway.config.logout import Logout
+from gateway.logout.methods import run_script
+from gateway.logout.outcome import Outcome
+from gateway.logout.takeover import Takeover
+from gateway.terminal import commands
+from gateway.terminal.terminal import Terminal
+from tests.support.model_host import BANNERS, LOGS, Router, Unix, sentence
+from tests.support.relays import with_parity
+from tests.support.scripts import built_in
+
+QUIET = 8
+TROUBLES = ("hang-up", "restart", "chatter", "cuts")
+
+
+@cache
+def _profile(name, has_lists):
+    return built_in(name) if has_lists else attrs.evolve(built_in(name), hands_off=None)
+
+
+class Line:
+    """Stands in for the HostConnection, with a model host at its far end. It runs the mock clock."""
+
+    waited = 0.0
+
+    def __init__(self, seed, clock, has_lists):
+        self.random = random = Random(seed)
+        self.profile_name = random.choice(["unix", "unix", "unix", "cisco-ios", "cisco-ios", "generic"])
+        self.profile = _profile(self.profile_name, has_lists)
+        words = ["exit", "logout", "quit"] if self.profile_name == "generic" else ["exit"]
+        is_unix = self.profile_name == "unix"
+        self.device = Unix(random) if is_unix else Router(random, word_to_leave=random.choice(words))
+        self.exclusive = random.random() < 0.7
+        self.troubles = {name for name in TROUBLES if random.random() < 0.2}
+        self._delay = random.choice([0.001, 0.001, 0.02, 0.15, 0.4])  # each way
+        self._parity = random.random() < 0.2 and not self.device.is_foreign  # UTF-8 needs all eight bits
+        self._buffer = random.choice([20, 40]) if "cuts" in self.troubles else 64
+        self._server_asks_login = self.exclusive and random.random() < 0.15
+        self._clock, self._events, self._order = clock, [], count()
+        self._deaf_until = 0.0
+        self._connection = 0  # what is under way on an earlier one is lost
+        self._at_servers_login = self._password_was_shown = self._exit_was_sent = False
+        self._restart_shows = False  # the gateway has seen enough to keep its keys away, by the stated rules
+        self._is_at_rest = False  # the gateway has seen a prompt, and no line has been entered since
+        self.leg, self.gone, self.closed_by_host, self.ended_at = True, False, False, 0.0
+        self.log = []
+        self._play_session()
+
+    def _play_session(self):
+        device, random = self.device, self.random
+        terminal = Terminal(self.profile, trio.current_time())
+        self.takeover = Takeover(terminal)
+        keys = output = ""
+        for keys in device.session():
+            output = ""
+            self._clock.jump(random.choice([0.01, 0.3, 2]))
+            for burst in keys if random.random() < 0.5 else [keys]:
+                terminal.user_typed(burst.encode(), trio.current_time())
+                self._clock.jump(0.01)
+                if reply := "".join(map(device.press, burst)):
+                    terminal.host_said(self._encode(reply), trio.current_time())
+                output += reply
+            self.log.append(("user", keys, output))
+        # A stated limit: what follows a job's start at once passes for that job's output.
+        self._job_speaks_until = trio.current_time() + keys.endswith("&\r")
+        self._clock.jump(random.choice([0.2, 5]))
+        self.learned = terminal.shown(trio.current_time()).learned
+        # Three shells on the slowest line can take longer than the timeout.
+        self.can_be_served = device.can_be_served and not (self._delay > 0.3 and device.depth > 2)
+        self.is_ordinary = not (device.inner or device.wants_restart or BANNERS[device.kind] in output)
+        self.is_ordinary &= device.foreground != "password" or not device.is_foreign
+        if self.profile_name == "generic" and not device.answers_interrupt:
+            self.is_ordinary &= device.has_proved_its_prompt
+        self._password_was_shown = device.innermost.foreground == "password"
+        self._is_at_rest = not (device.foreground or device.inner or device.wants_restart) and device.depth
+        if device.wants_restart:
+            is_known = keys.startswith(("reboot", "shutdown")) or device.kind == "router"
+            self._restart()
+            self._restart_shows = self.exclusive and is_known
+        elif "restart" in self.troubles:
+            self._at(random.uniform(0, 6), self._restart)
+        if "hang-up" in self.troubles:
+            for _ in range(random.choice([1, 1, 3])):
+                self._at(random.uniform(0, 8), self._hang_up)
+        if "chatter" in self.troubles:
+            self._chatter(random.choice(LOGS[device.kind]), random.choice([0.1, 0.7, 0.7, 3]), 25)
+
+    # What the script uses
+
+    def remember(self, learned, *, is_waiting):
+        self.learned = learned
+
+    def send(self, keys):
+        if not keys:
+            return
+        self.log.append((round(trio.current_time(), 2), "gateway", keys))
+        harm = self.device.harm
+        if self._restart_shows:
+            harm.append("a key was typed into a restart")
+        if self._at_servers_login:
+            harm.append("a key was typed at the console server's login prompt")
+        if b"\r" in keys or b"\x04" in keys:
+            self._is_at_rest = False
+            if self.device.innermost.foreground == "password" and self._password_was_shown:
+                harm.append("a line was entered at a password prompt")
+        self._exit_was_sent = self._exit_was_sent or any(
+            map(keys.__contains__, (b"it", b"out", b"-9 0", b"y"))
+        )
+        self._at(self._delay, self._arrive, self._connection, keys[: self._buffer].decode())
+
+    async def wait(self, deadline):
+        self._run_due()
+        deadline = min([deadline, *(event[0] for event in self._events[:1])])
+        self._clock.jump(max(0, deadline - trio.current_time()) + 1e-9)
+        self._run_due()
+
+    async def redial(self):
+        self._run_due()
+        if self.random.random() < 0.3:
+            raise ConnectionRefusedError
+        self._connection += 1
+        terminal = Terminal(self.profile, trio.current_time(), learned=self.learned)
+        self.gone, self.takeover, self._is_at_rest = False, Takeover(terminal, redialled=True), False
+        self.log.append((round(trio.current_time(), 2), "redial"))
+        if self._server_asks_login:
+            self._say("\r\nconsole-server login: ")
+            self._at_servers_login = True
+
+    # The far end
+
+    def _at(self, delay, action, *arguments):
+        heapq.heappush(self._events, (trio.current_time() + delay, next(self._order), action, arguments))
+
+    def _run_due(self):
+        while self._events and self._events[0][0] <= trio.current_time():
+            _, _, action, arguments = heapq.heappop(self._events)
+            action(*arguments)
+
+    def _encode(self, text):
+        return with_parity(text.encode()) if self._parity and text.isascii() else text.encode()
+
+    def _arrive(self, connection, keys):
+        is_lost = trio.current_time() < self._deaf_until
+        if connection == self._connection and not (self.gone or self._at_servers_login or is_lost):
+            was_in = self.device.depth
+            self._say("".join(map(self.device.press, keys)))
+            if was_in and not self.device.depth and not self.exclusive:
+                self._at(self._delay, self._close, True)
+
+    def _say(self, text, then=None):
+        if text and not self.gone and not self._at_servers_login:
+            data = self._encode(text)
+            cut = self.random.randrange(len(data))
+            self._at(self._delay, self._deliver, self._connection, data[:cut], text, None)
+            self._at(
+                self._delay, self._deliver, self._connection, data[cut:], text, then or self._note_prompt
+            )
+
+    def _deliver(self, connection, data, text, then):
+        if connection == self._connection and not self.gone and data:
+            self.takeover.receive(data, trio.current_time())
+            if then:
+                self.log.append((round(trio.current_time(), 2), "host", text))
+                then(text)
+
+    def _note_prompt(self, text):
+        self._password_was_shown = text.endswith(self.device.innermost.password_prompt) or (
+            self._password_was_shown and self.device.innermost.foreground == "password"
+        )
+
+    def _hang_up(self):
+        # Off a line, a close in order right after the logout is evidence, so only the host itself does that.
+        is_leaving = self._exit_was_sent or self.log[-1][0] == "user"
+        self._close(self.exclusive or (not is_leaving and self.random.random() < 0.5))
+
+    def _close(self, orderly):
+        if not self.gone:
+            self.log.append((round(trio.current_time(), 2), "hang-up", orderly))
+            self.gone, self.closed_by_host, self.ended_at = True, orderly, trio.current_time()
+            self._at_servers_login = False
+
+    def _restart(self):
+        random, device = self.random, self.device
+        device.restart()
+        self.log.append((round(trio.current_time(), 2), "restart"))
+        lines = [sentence(random) for _ in range(random.choice([2, 3, 6, 15]))]
+        lines.insert(random.randrange(len(lines)), random.choice([BANNERS[device.kind], "loader>", "####"]))
+        at = 0
+        for line in lines:
+            self._at(at, self._say, f"\r\n{line}\r\n", self._note_restart)
+            at += random.choice([0.01, 0.5, 1, 3])
+        self._at(at, self._finish_restart)
+
+    def _note_restart(self, text):
+        is_listed = self.profile.hands_off and self.profile.hands_off.search(text.replace("\r", ""))
+        is_unasked = self._is_at_rest and trio.current_time() > self._job_speaks_until
+        shows = bool(is_listed) or (self.exclusive and is_unasked)
+        self._restart_shows = self.device.booting and (self._restart_shows or shows)
+
+    def _finish_restart(self):
+        self._restart_shows = False
+        # No gateway can call back a key that is under way, so a getty drops those.
+        self._deaf_until = trio.current_time() + 2 * self._delay
+        self._say(self.device.finish_booting())
+
+    def _chatter(self, text, period, lines):
+        # What is no log line comes from a job.
+        if self.device.jobs or (":" in text and not self.device.booting):
+            self._say(text)
+        if lines:
+            self._at(period * self.random.uniform(0.8, 1.2), self._chatter, text, period, lines - 1)
+
+
+async def _log_out(seed, clock, has_lists):
+    line = Line(seed, clock, has_lists)
+    device = line.device
+    logout = Logout(profile=line.profile, hands_off_timeout=40, timeout=40, quiet=QUIET)
+    result = await run_script(SimpleNamespace(logout=logout, exclusive=line.exclusive), line)
+    is_confirmed = result.outcome is Outcome.CONFIRMED
+    fault = None
+    if device.harm:
+        fault = device.harm[0]
+    elif is_confirmed and (device.depth or device.jobs):
+        fault = "a false confirmed"
+    elif not is_confirmed and has_lists and line.can_be_served and line.is_ordinary and not line.troubles:
+        fault = "an ordinary logout was not confirmed"
+    setting = f"{line.profile_name}, lists={has_lists}, line={line.exclusive}, {line.troubles}"
+    story = fault and f"seed {seed}: {fault}: {result.detail} ({setting})\n" + "\n".join(map(repr, line.log))
+    verdict = "confirmed" if is_confirmed else "needless failure" if line.can_be_served else "due failure"
+    return ("troubled" if line.troubles else "calm", verdict), story
+
+
+def play(seed, has_lists=True):
+    """Return what came of one logout, and its story if it broke a rule."""
+    with ExitStack() as stack:
+        for name in () if has_lists else ("HARMLESS", "RETURN_AT_ONCE", "VIEWERS"):
+            stack.enter_context(patch.object(commands, name, frozenset()))
+        clock = trio.testing.MockClock(autojump_threshold=0)
+        return trio.run(_log_out, seed, clock, has_lists, clock=clock)
+
+
+def main(first, last):
+    has_faults = False
+    with Pool() as pool:
+        for has_lists in (True, False):
+            results = pool.starmap(play, [(seed, has_lists) for seed in range(first, last)], chunksize=100)
+            counts = Counter(outcome for outcome, _ in results)
+            stories = [story for _, story in results if story]
+            print(
+                f"{last - first} seeds {'with' if has_lists else 'without'} the lists: {len(stories)} faults"
+            )
+            for kind in ("calm", "troubled"):
+                total = sum(number for (each, _), number in counts.items() if each == kind)
+                shares = [
+                    f"{100 * n / total:.1f}% {what}"
+                    for (each, what), n in sorted(counts.items())
+                    if each == kind
+                ]
+                print(f"  {total} {kind}: {', '.join(shares)}")
+            print(*(story.partition("\n")[0] for story in stories[:40]), sep="\n", flush=True)
+            has_faults = has_faults or bool(stories)
+    return has_faults
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
