@@ -69,9 +69,9 @@ def assert_promtool_passes(tmp_path, cases):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-def with_variables(expression):
+def with_variables(expression, time_range="1h", interval="2m"):
     values = {"job": "telnet-gateway", "instance": ".+", "host": ".+"}
-    values |= {"__range": "1h", "__rate_interval": "1m", "__interval": "2m"}
+    values |= {"__range": time_range, "__rate_interval": "1m", "__interval": interval}
     return re.sub(r"\$([a-z_]+)", lambda match: values[match[1]], expression)
 
 
@@ -114,8 +114,13 @@ def test_one_stuck_line_raises_one_alert_from_its_failure_until_long_after_it_is
     assert_promtool_passes(tmp_path, cases)
 
 
-def test_the_table_names_each_quarantined_line_and_the_bars_count_whole_events(tmp_path):
+def query_of(title):
+    return with_variables(PANELS[title]["targets"][0]["expr"])
+
+
+def test_the_table_names_each_quarantined_line_and_each_gateway_that_is_down(tmp_path):
     lines = {
+        "up": "1x9",
         'line_quarantined{host="vax"}': "1x9",
         'line_quarantined{host="pdp"}': "0x9",
         'line_quarantined{host="cs1",line="cs1-2001"}': "1x9",
@@ -124,39 +129,139 @@ def test_the_table_names_each_quarantined_line_and_the_bars_count_whole_events(t
     }
     named = [("vax", "vax"), ("cs1", "cs1-2001"), ("cs1", "db1")]
     rows = {f'{{instance="a",host="{host}",line="{line}"}}': 1 for host, line in named}
-    table, bars = (
-        with_variables(PANELS[title]["targets"][0]["expr"])
-        for title in ("Which lines are quarantined", "By reason")
-    )
-    logouts = {'logouts_total{host="vax",reason="idle"}': "5 5 5 6 6 6 9 0 1"}  # with a restart
-    counts = [
-        case(logouts, bars, f"{2 * n}m", {'{reason="idle"}': count})
-        for n, count in enumerate([0, 1, 3, 1], 1)
+    table = query_of("Which lines are quarantined")
+    down = case({"up": "0x9"}, table, "5m", {'{instance="a",line="unknown: no answer"}': 0})
+    never_scraped = case({}, table, "5m", {'{line="unknown: no answer"}': 1})
+    assert_promtool_passes(tmp_path, [case(lines, table, "5m", rows), down, never_scraped])
+
+
+@pytest.mark.parametrize(
+    ("counter", "started", "by_bar"),
+    [
+        ("5 5 5 6 6 6 9 9 10", "-9999x8", [0, 1, 3, 1]),
+        ("5 5 5 6 6 8 1 1 2", "-9999x5 350x2", [0, 1, 3, 1]),
+        ("5 5 5 0 2 2 2 2 2", "-9999x2 170x5", [0, 2, 0, 0]),
+        ("1 1 1 3 3 3 3 3 3", "-9999x2 170x5", [0, 3, 0, 0]),
+        ("_ _ _ 2 3 3 3 4 4", "_ _ _ 170x5", [0, 3, 0, 1]),
+        ("_ _ _ 70 71 71 71 72 72", "_ _ _ -9999x5", [0, 1, 0, 1]),
+    ],
+    ids=["steady", "grows and restarts", "restarts", "restarts and passes", "starts", "is first scraped"],
+)
+def test_bars_and_totals_count_whole_events(tmp_path, counter, started, by_bar):
+    inputs = {
+        'logouts_total{host="vax",reason="idle",outcome="failed"}': counter,
+        "process_start_time_seconds": started,
+        "up": "1x8",
+    }
+    bars = query_of("By reason")  # asked afterwards, as promtool has no sample from after the time of asking
+    cases = [
+        case(
+            inputs,
+            f"last_over_time(({bars})[1s:2m] @ {120 * bar})",
+            "8m",
+            {'{reason="idle"}': count} if count else {},
+        )
+        for bar, count in enumerate(by_bar)
     ]
-    assert_promtool_passes(tmp_path, [case(lines, table, "5m", rows), *counts])
+    cases += [
+        case(inputs, query_of(title), "8m", {"{}": sum(by_bar)})
+        for title in ("Failed logouts", "Forced logouts")
+    ]
+    assert_promtool_passes(tmp_path, cases)
 
 
-def test_a_real_prometheus_answers_every_panel(launch, stack, tmp_path):
+def test_a_total_is_exact_where_increase_is_not(tmp_path):
+    inputs = {'warnings_total{host="vax"}': "100+1x90", "process_start_time_seconds": "-9999x90"}
+    assert_promtool_passes(tmp_path, [case(inputs, query_of("Warnings given"), "80m30s", {"{}": 60})])
+
+
+def test_held_lines_are_counted(tmp_path):
+    inputs = {'lines{host="cs1",state="held"}': "2x9", 'lines{host="cs1",state="busy"}': "3x9"}
+    inputs |= {'lines{host="cs1",state="quarantined"}': "0x9", 'lines{host="cs1",state="free"}': "7x9"}
+    by_state = {'{state="held"}': 2, '{state="busy"}': 3}
+    cases = [
+        case(inputs, query_of("Held lines"), "5m", {"{}": 2}),
+        case(inputs, query_of("Lines that are not free"), "5m", by_state),
+    ]
+    assert_promtool_passes(tmp_path, cases)
+
+
+@pytest.mark.parametrize("title", [title for title, panel in PANELS.items() if panel["type"] == "timeseries"])
+def test_no_graph_is_green_or_repeats_a_colour_and_bars_stack(title):
+    fields = PANELS[title]["fieldConfig"]
+    colours = [each["properties"][0]["value"]["fixedColor"] for each in fields["overrides"]]
+    assert len(set(colours)) == len(colours)
+    assert not any("green" in colour for colour in [*colours, fields["defaults"]["color"]["fixedColor"]])
+    style = fields["defaults"]["custom"]
+    assert style["axisSoftMax"] > 0
+    assert style.get("drawStyle") != "bars" or style["stacking"]["mode"] == "normal"
+
+
+class Prometheus:
+    """A real one, asked as Grafana asks for a view of 24 hours."""
+
+    STEP = 900
+
+    def __init__(self, stack, directory, gateway):
+        config = (FILES / "prometheus.yml").read_text().replace("9727", str(gateway.metrics_port))
+        (directory / "prometheus.yml").write_text(
+            config.replace("15s", "250ms").replace("alerts.yml", str(FILES / "alerts.yml"))
+        )
+        self._port = free_port()
+        options = [
+            f"--config.file={directory}/prometheus.yml",
+            f"--storage.tsdb.path={directory}/data",
+            f"--web.listen-address=127.0.0.1:{self._port}",
+        ]
+        stack.enter_context(running(need("prometheus"), *options, stderr=subprocess.DEVNULL))
+        eventually(lambda: is_listening(self._port) and self._get("-/ready")[0] == 200)
+        eventually(lambda: self.query("count_over_time(telnet_gateway_build_info[1m]) > 2"), 60)
+
+    def _get(self, path, **parameters):
+        return http_get(f"http://127.0.0.1:{self._port}/{path}?{urlencode(parameters)}")
+
+    def api(self, path, **parameters):
+        status, body = self._get(f"api/v1/{path}", **parameters)
+        assert status == 200, body
+        return json.loads(body)["data"]
+
+    def query(self, expression):
+        found = self.api("query", query=with_variables(expression, "24h", f"{self.STEP}s"))
+        return [float(row["value"][1]) for row in found["result"]]
+
+    def bars(self, title):
+        """The sum of each series' bars, by its legend. Grafana rounds both ends down to a whole step."""
+        end, sums = time.time() // self.STEP * self.STEP, {}
+        for target in PANELS[title]["targets"]:
+            query = with_variables(target["expr"], "24h", f"{self.STEP}s")
+            for row in self.api("query_range", query=query, start=end - 86400, end=end, step=self.STEP)[
+                "result"
+            ]:
+                legend = target["legendFormat"].replace("{{", "{").replace("}}", "}").format(**row["metric"])
+                sums[legend] = sum(float(value) for _, value in row["values"])
+        return sums
+
+    def stats(self):
+        """What each panel of the first row shows, and on what colour."""
+        shown = {}
+        for title, panel in PANELS.items():
+            if panel["type"] == "stat":
+                values, fields = self.query(panel["targets"][0]["expr"]), panel["fieldConfig"]["defaults"]
+                base, *steps = fields["thresholds"]["steps"]
+                reached = [base, *(step for step in steps if values and values[0] >= step["value"])]
+                shown[title] = (values[0] if values else fields["noValue"], reached[-1]["color"])
+        return shown
+
+
+def test_a_real_prometheus_answers_every_panel_and_none_is_green_once_the_gateway_stops(
+    launch, stack, tmp_path
+):
     gateway = launch(QUICK + 'exclusive = true\nlogout.timeout = "1s"\nidle.timeout = "2s"')
-    config = (FILES / "prometheus.yml").read_text().replace("9727", str(gateway.metrics_port))
-    (tmp_path / "prometheus.yml").write_text(
-        config.replace("15s", "250ms").replace("alerts.yml", str(FILES / "alerts.yml"))
-    )
-    port = free_port()
-    options = [
-        f"--config.file={tmp_path}/prometheus.yml",
-        f"--storage.tsdb.path={tmp_path}/data",
-        f"--web.listen-address=127.0.0.1:{port}",
-    ]
-    stack.enter_context(running(need("prometheus"), *options, stderr=subprocess.DEVNULL))
-    eventually(lambda: is_listening(port))
+    prometheus = Prometheus(stack, tmp_path, gateway)
+    query = prometheus.query
+    assert list(prometheus.stats().values()) == [(0, "green")] * 4 + [(0, "blue")] * 4
+    assert prometheus.bars("By outcome") == {}
 
-    def query(expression):
-        parameters = urlencode({"query": with_variables(expression)})
-        status, body = http_get(f"http://127.0.0.1:{port}/api/v1/query?{parameters}")
-        return [row["value"][1] for row in json.loads(body)["data"]["result"]] if status == 200 else []
-
-    eventually(lambda: query("count_over_time(telnet_gateway_build_info[1m]) > 2"), 60)
     client, server = gateway.session()
     server.send(b"login: ")
     client.expect(b"login: ")
@@ -169,29 +274,50 @@ def test_a_real_prometheus_answers_every_panel(launch, stack, tmp_path):
     eventually(lambda: query("sum(telnet_gateway_sessions_closed_total) == 2"))
     time.sleep(0.5)
 
-    answers = {title: [query(each["expr"]) for each in panel["targets"]] for title, panel in PANELS.items()}
-    assert [title for title, rows in answers.items() if not all(rows) or ["NaN"] in rows] == []
-    assert dict(list(answers.items())[:7]) == {
-        "Failed logouts": [["1"]],
-        "Unconfirmed logouts": [["0"]],
-        "Quarantined lines": [["1"]],
-        "Live sessions": [["0"]],
-        "Forced logouts": [["1"]],
-        "Warnings given": [["2"]],
-        "Which lines are quarantined": [["1"]],
+    assert prometheus.stats() == {
+        "Gateways down": (0, "green"),
+        "Failed logouts": (1, "red"),
+        "Unconfirmed logouts": (0, "green"),
+        "Quarantined lines": (1, "red"),
+        "Held lines": (0, "blue"),
+        "Live sessions": (0, "blue"),
+        "Forced logouts": (1, "blue"),
+        "Warnings given": (2, "blue"),
     }
+    assert query(PANELS["Which lines are quarantined"]["targets"][0]["expr"]) == [1]
+    by_interval = [
+        title for title, panel in PANELS.items() if panel["type"] == "timeseries" and "interval" in panel
+    ]
+    drawn = {title: prometheus.bars(title) for title in by_interval}
+    assert drawn.pop("Logout time").keys() == {"median", "95th percentile"}
+    assert drawn == {
+        "By reason": {"requested": 1, "idle": 1},
+        "By outcome": {"confirmed": 1, "failed": 1},
+        "Not confirmed, by host": {"vax": 1},
+        "Warnings": {"warned: idle": 2, "lifted": 1, "answered: dont": 1},
+        "Methods": {"script failed": 1},
+        "Refusals": {},
+        "Host errors": {},
+        "Errors": {},
+    }
+    for title in ("Lines that are not free", "Sessions", "Bytes", "CPU", "Memory", "Descriptors"):
+        assert query(PANELS[title]["targets"][0]["expr"]), title
     for variable in DASHBOARD["templating"]["list"][1:]:
         assert query(re.fullmatch(r"label_values\((.*), \w+\)", variable["query"]).group(1))
-    for name in {
-        name
-        for rule in RULES.values()
-        for name in re.findall(r"(?:telnet_gateway|process)_\w+", rule["expr"])
-    }:
+    expressions = [rule["expr"] for rule in RULES.values()]
+    expressions += [target["expr"] for panel in PANELS.values() for target in panel["targets"]]
+    for name in set(re.findall(r"(?:telnet_gateway|process)_\w+", " ".join(expressions))):
         assert query(name), name
-    (alert,) = eventually(
-        lambda: json.loads(http_get(f"http://127.0.0.1:{port}/api/v1/alerts")[1])["data"]["alerts"]
-    )
+
+    (alert,) = eventually(lambda: prometheus.api("alerts")["alerts"])
     assert (alert["labels"]["alertname"], alert["state"]) == ("TelnetGatewayLineQuarantined", "firing")
     first_step = alert["annotations"]["description"].split("`")[1].split()
     assert first_step == ["telnet-gateway", "lines", "--host", "vax"]
     assert "quarantined" in gateway.admin(*first_step[1:]).stdout
+
+    gateway.stop()
+    eventually(lambda: query("up == 0"))
+    stopped = prometheus.stats()
+    assert "green" not in [colour for _, colour in stopped.values()]
+    assert (stopped["Gateways down"], stopped["Failed logouts"]) == ((1, "red"), (1, "red"))
+    assert stopped["Unconfirmed logouts"][0] == stopped["Quarantined lines"][0] == "unknown"
