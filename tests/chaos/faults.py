@@ -1,0 +1,42 @@
+"""Faults to build into a gateway, each of which the chaos run must find."""
+
+import sys
+
+FAULTS = {
+    # A line's state follows its address alone.
+    "names": """
+from gateway.lines.lines import Lines
+Lines.behind = lambda self, port: [self.at(port.connect)]
+Lines.link = lambda *_: []
+""",
+    # A start relies on an incomplete journal.
+    "mark": """
+from gateway.lines.journal import Journal
+Journal._doubt_every_line = lambda *_: None
+""",
+    # A held line goes to any caller.
+    "grace": """
+from gateway.session.session import Session
+Session.could_return_as = lambda self, *_: self._grace
+""",
+    # A debt is settled before its audit entry is written.
+    "audit": """
+import trio
+from gateway.observe import observer, writer
+writer._GATHER = 0.5
+observer.Observer.audit_written = lambda _: trio.lowlevel.checkpoint()
+""",
+    # Every logout is confirmed.
+    "verdict": """
+import attrs
+from gateway.logout import runner
+overall = runner._overall
+runner._overall = lambda *args: attrs.evolve(overall(*args), outcome=runner.Outcome.CONFIRMED)
+""",
+}
+
+
+def prefix_for(fault):
+    """What to put before `python -m gateway`, to run that with the fault."""
+    code = f"{FAULTS[fault]}\nimport sys; from gateway.cli.main import main; sys.exit(main(sys.argv[4:]))"
+    return sys.executable, "-c", code

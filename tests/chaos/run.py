@@ -1,0 +1,288 @@
+"""One seeded run. The seed fixes the steps, and not their timing. The model consoles are the judge."""
+
+import random
+import signal
+import socket
+import sqlite3
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from datetime import datetime
+from json import loads
+from math import inf
+from types import SimpleNamespace
+
+from gateway.admin.client import ask
+from gateway.admin.messages import Request
+from gateway.errors import Failure
+from tests.chaos.faults import prefix_for
+from tests.support.consoles import ConsoleServer, free_ports
+from tests.support.gateways import GatewayProcess
+from tests.support.peers import DO
+from tests.support.tools import eventually, need, privileged, run
+
+SERVERS, PORTS = 4, 50
+LINE = 'exclusive = true\nlogout.profile = "quick"\nlogout.timeout = "3s"\nconnect_timeout = "1s"\n'
+# What each server's lines have besides.
+KEYS = ["", "", 'logout.grace = "3s"\n', 'logout.keep_connection = true\nidle.timeout = "3s"\n']
+# Each run has all of these, in the order of its seed, and USER_STEPS before each.
+EVENTS = {
+    "reload": 12,
+    "heal": 4,
+    "crash": 3,
+    "outage": 3,
+    "upgrade": 2,
+    "stop": 1,
+    "lock_journal": 1,
+    "fill_disk": 1,
+}
+USER_STEPS, USER_WEIGHTS = 30, {"call": 7, "leave": 3, "come_back": 1}
+STEP_TIME = 0.02
+_TOLD = ("event", "line", "client", "reason", "outcome", "detail")
+
+
+class Run(ExitStack):
+    """Plays users, operators and mishaps. Each user has an IP address of their own, which is their name."""
+
+    def __init__(self, directory, seed, fault=None):
+        super().__init__()
+        self._directory, self._rng, self._fault = directory, random.Random(seed), fault
+        self._steps = Counter()
+        self._clients, self._departed = [], []  # of sockets and their calls; of calls
+        self._repairs, self._story = [], []
+        self._blind_spells = []  # from a journal's failure to a crash: what happened in them may go unaudited
+
+    def __enter__(self):
+        state = self._directory / "state"
+        state.mkdir()
+        privileged("mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", state)
+        self.callback(run, need("umount"), "--lazy", state)
+        self._servers = [
+            self.enter_context(ConsoleServer(free_ports(PORTS), is_shared=n % 2 == 0)) for n in range(SERVERS)
+        ]
+        self._listen = [free_ports(PORTS) for _ in range(SERVERS)]
+        self._names, self._spellings = [f"cs{n}" for n in range(SERVERS)], ["127.0.0.1"] * SERVERS
+        self._consoles = {port: console for each in self._servers for port, console in each.consoles.items()}
+        prefix = prefix_for(self._fault) if self._fault else ()
+        self._gateway = GatewayProcess(self._directory, SimpleNamespace(address="127.0.0.1:9"), prefix=prefix)
+        self._write_config()
+        self.enter_context(self._gateway)
+        self.callback(self._close_clients)
+        return self
+
+    def _write_config(self):
+        tables = (
+            f'[hosts.{name}]\nlisten = "127.0.0.1:{listen[0]}-{listen[-1]}"\n'
+            f'connect = "{spelling}:{server.ports[0]}-{server.ports[-1]}"\n{LINE}{keys}'
+            for name, listen, spelling, server, keys in zip(
+                self._names, self._listen, self._spellings, self._servers, KEYS, strict=True
+            )
+        )
+        self._gateway.configure(gateway='audit = "audit.jsonl"', more="".join(tables))
+
+    def play(self):
+        events = list(Counter(EVENTS).elements())
+        self._rng.shuffle(events)
+        for event in events:
+            self._let_users_act()
+            self._take(event)
+        for timer in self._repairs:
+            timer.join()
+        self.stop()
+        for server in range(SERVERS):  # whatever is left logged in meets a stranger
+            for index in range(PORTS):
+                self._dial("127.2.0.1", server, index)
+        time.sleep(2)
+        assert self._gateway.stop() == 0
+
+    def _take(self, step):
+        self._steps[step] += 1
+        if step in EVENTS:
+            self._story.append((time.time(), step))
+        getattr(self, step)()
+
+    # Users
+
+    def _let_users_act(self):
+        for step in self._rng.choices(list(USER_WEIGHTS), list(USER_WEIGHTS.values()), k=USER_STEPS):
+            self._take(step)
+            time.sleep(STEP_TIME)
+
+    def call(self):
+        number, server, index = self._steps["call"], self._rng.randrange(SERVERS), self._rng.randrange(PORTS)
+        self._dial(f"127.1.{number // 250}.{number % 250 + 1}", server, index)
+
+    def _dial(self, user, server, index):
+        with suppress(OSError):
+            sock = socket.create_connection(("127.0.0.1", self._listen[server][index]), 5, (user, 0))
+            self._clients.append((sock, (user, server, index)))
+            sock.sendall(f"I am {user}\r".encode())
+
+    def leave(self):
+        which, jams, asks = self._rng.random(), self._rng.random() < 0.08, self._rng.random() < 0.2
+        if self._clients:
+            sock, call = self._clients.pop(int(which * len(self._clients)))
+            user, server, index = call
+            console = self._consoles[self._servers[server].ports[index]]
+            console.stuck |= jams and console.user == user
+            with sock, suppress(OSError):
+                sock.sendall(DO if asks else b"")
+            self._departed.append(call)
+
+    def come_back(self):
+        if self._departed:
+            self._dial(*self._departed.pop())
+
+    def _close_clients(self):
+        while self._clients:
+            self._clients.pop()[0].close()
+
+    # Operators
+
+    def _edit(self):
+        server, change = (
+            self._rng.randrange(SERVERS),
+            self._rng.choice(["name", "address", "name and address"]),
+        )
+        if "name" in change:
+            self._names[server] += "x"
+        if "address" in change:
+            self._spellings[server] = "localhost" if self._spellings[server] == "127.0.0.1" else "127.0.0.1"
+        self._story.append((time.time(), f"{self._names[server]} is at {self._spellings[server]}"))
+        self._write_config()
+
+    def reload(self):
+        self._edit()
+        assert not ask(self._gateway.state, Request("reload"))["faults"]
+
+    def heal(self):
+        """Mend the devices, and log out the quarantined lines. Users go on meanwhile."""
+
+        def log_out(names):
+            with suppress(Failure, OSError):  # the gateway may be killed meanwhile
+                for name in names:
+                    ask(self._gateway.state, Request("logout", host=name))
+
+        for console in self._consoles.values():
+            console.stuck = False
+        for name in self._names:
+            rows = ask(self._gateway.state, Request("lines", host=name, state="quarantined"))["lines"]
+            names = [name] if len(rows) > 8 else [row["line"] for row in rows]
+            threading.Thread(target=log_out, args=[names], daemon=True).start()
+
+    def upgrade(self):
+        if self._fault:
+            return  # the new program would not have it
+        with ThreadPoolExecutor() as pool:
+            eventually((self._gateway.state / "journal.db-complete").exists)
+            upgrading = pool.submit(self._gateway.admin, "upgrade")
+            self._let_users_act()
+        assert upgrading.result().returncode == 0, upgrading.result().stderr
+
+    def stop(self):
+        assert self._restart(signal.SIGINT) == 0
+
+    # Mishaps
+
+    def crash(self):
+        """Many logouts are about to end."""
+        for _ in range(20):
+            self.leave()
+        time.sleep(self._rng.uniform(0.6, 1.6))
+        self._restart(signal.SIGKILL)
+
+    def _restart(self, number):
+        status = self._gateway.stop(number)
+        assert "Traceback" not in self._gateway.log, self._gateway.log
+        self._close_clients()
+        self._edit()
+        (self._gateway.state / "admin.sock").unlink(missing_ok=True)
+        self._gateway.start()
+        return status
+
+    def outage(self):
+        server = self._rng.choice(self._servers)
+        server.go_away()
+        self._repairs.append(threading.Timer(self._rng.uniform(0.5, 6), server.come_back))
+        self._repairs[-1].start()
+
+    def lock_journal(self):
+        with closing(sqlite3.connect(self._gateway.state / "journal.db")) as database:
+            database.execute("BEGIN IMMEDIATE")
+            self._go_on_without_journal()
+        self.heal()
+
+    def fill_disk(self):
+        filler = self._gateway.state / "filler"
+        with closing(sqlite3.connect(self._gateway.state / "journal.db")) as database:
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # or it has room left inside its own file
+            run("dd", "if=/dev/zero", f"of={filler}", "bs=64k")
+        self._go_on_without_journal()
+        filler.unlink()
+        self.heal()
+
+    def _go_on_without_journal(self):
+        began = time.time()
+        for _ in range(3):
+            self._let_users_act()
+        self._restart(self._rng.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGINT]))
+        self._blind_spells.append((began, time.time()))
+
+    # The verdict
+
+    def _audit(self, event):
+        entries = []
+        for text in (self._directory / "audit.jsonl").read_text().splitlines():
+            with suppress(ValueError):  # a crash may tear a line
+                entries.append(loads(text))
+        return [
+            entry | {"at": datetime.fromisoformat(entry["time"]).timestamp()}
+            for entry in entries
+            if entry["event"] == event
+        ]
+
+    def judge(self):
+        """Each kind of finding, with its cases."""
+        findings = {"inherited shells": [], "false confirmeds": [], "logouts with no audit entry": []}
+        logouts = {port: [] for port in self._consoles}
+        for entry in self._audit("logout"):
+            logouts[int(entry["line"].rpartition("-")[2])].append(entry)
+        for port, console in self._consoles.items():
+            findings["inherited shells"] += [self._story_of(port, *users) for users in console.inherited]
+            for user, began, ended in console.logins:
+                findings["false confirmeds"] += [
+                    entry
+                    for entry in logouts[port]
+                    if entry["outcome"] == "confirmed" and began < entry["at"] < ended
+                ]
+                next_login = min((start for _, start, _ in console.logins if start >= ended), default=inf)
+                is_audited = any(ended - 0.001 <= entry["at"] <= next_login for entry in logouts[port])
+                is_excused = any(start < ended + 3 and began < end for start, end in self._blind_spells)
+                if ended < inf and not (is_audited or is_excused or console.inherited):
+                    findings["logouts with no audit entry"].append(f"{user}'s on {port}")
+        return {kind: cases for kind, cases in findings.items() if cases}
+
+    def _story_of(self, port, heir, user):
+        """With the events, and the line's audit entries, around the two logins."""
+        starts = {name: start for name, start, _ in reversed(self._consoles[port].logins)}
+        story = list(self._story)
+        for event in ("connect", "refuse", "logout", "close", "start"):
+            story += [
+                (entry["at"], " ".join(str(entry.get(key, "")) for key in _TOLD))
+                for entry in self._audit(event)
+                if entry.get("line", str(port)).endswith(str(port))
+            ]
+        told = [(at - starts[user], what) for at, what in story if starts[user] - 3 < at < starts[heir] + 5]
+        return f"{heir} got {user}'s:" + "".join(f"\n    {at:6.2f} {what}" for at, what in sorted(told))
+
+    def summary(self):
+        counts = {
+            "logins": sum(len(console.logins) for console in self._consoles.values()),
+            "confirmed": sum(entry["outcome"] == "confirmed" for entry in self._audit("logout")),
+            "refused": len(self._audit("refuse")),
+            "held": len(self._audit("held")),
+            "resumed": sum("resumes" in entry for entry in self._audit("connect")),
+        }
+        return ", ".join(f"{count} {what}" for what, count in counts.items())
