@@ -4,17 +4,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from tests.bench import floods, history, lines, neighbours, relays, scale, speed
+from tests.bench import floods, history, lines, neighbours, relays, scale, speed, status, storms, upgrade
 
 PARTS = {
     "speed": speed.measure,
     "tls": speed.measure_tls,
+    "storms": storms.measure,
     "scale": scale.measure,
     "lines": lines.measure,
     "outage": lines.measure_outage,
     "neighbours": neighbours.measure,
     "floods": floods.measure,
     "history": history.measure,
+    "status": status.measure,
+    "upgrade": upgrade.measure,
 }
 
 parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)

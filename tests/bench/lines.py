@@ -15,12 +15,12 @@ OUTAGE = 120
 PROFILE = '[profiles.console]\ninterrupt = ["<ctrl-c>"]\nsend = "exit<enter>"\n'
 
 
-def rack(name, number, ports):
+def rack(name, number, ports, profile="console"):
     """A range of exclusive lines. Callers dial 127.2.0.N, and the console server is at 127.3.0.N."""
     span = f"{FIRST_PORT}-{FIRST_PORT + ports - 1}"
     return (
         f'[hosts.{name}]\nlisten = "127.2.0.{number}:{span}"\nconnect = "127.3.0.{number}:{span}"\n'
-        'exclusive = true\nlogout.profile = "console"\n'
+        f'exclusive = true\nlogout.profile = "{profile}"\n'
     )
 
 

@@ -9,6 +9,7 @@
  *   binary    the host streams random bytes, with each 255 doubled
  *   sessions  each client connects, has one byte echoed, and closes
  *
+ * It ends after SECONDS, or at SIGTERM.
  * Prints: operations or bytes a second, then a round trip's median, 99th percentile and worst, in microseconds.
  */
 #define _GNU_SOURCE
@@ -39,6 +40,10 @@ static size_t block_size, samples;
 static float round_trips[MOST_SAMPLES];
 static double began, done;
 static struct peer *typists[MOST_TYPISTS];
+
+static volatile sig_atomic_t stopped;
+
+static void stop(int signal) { stopped = 1; }
 
 static double now(void) {
     struct timespec time;
@@ -145,6 +150,7 @@ int main(int count, char **arguments) {
     front_port = atoi(arguments[3]);
     if (count > 6) tls_context = SSL_CTX_new(TLS_client_method());
     signal(SIGPIPE, SIG_IGN);
+    signal(SIGTERM, stop);
     while (block_size < BLOCK) {
         unsigned char byte = binary ? random() : block_size % 80 == 79 ? '\n' : ' ' + random() % 95;
         block[block_size++] = byte;
@@ -160,7 +166,7 @@ int main(int count, char **arguments) {
     for (int client = 0; client < clients; client++) dial();
 
     double seconds = atof(arguments[5]), warm_at = now() + WARM_UP;
-    while (!began || now() < began + seconds) {
+    while (!began || (now() < began + seconds && !stopped)) {
         if (!began && now() > warm_at && ready_clients >= clients) { began = now(); done = samples = 0; }
         if (typing) press_due_keys();
         struct epoll_event events[256];

@@ -18,6 +18,7 @@ from tests.support.gateways import http_get
 from tests.support.tools import COMMAND, eventually, free_port, is_listening, need, running
 
 RELAY_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
+WARM_UP = 0.25  # a little longer than the load's own
 NGINX_STREAM = "/usr/lib/nginx/modules/ngx_stream_module.so"
 
 
@@ -54,6 +55,19 @@ def load(directory, mode, host_port, port, connections, seconds, *tls):
     """Return the rate, and the median, p99 and worst round trip."""
     command = map(str, [directory / "load", mode, host_port, port, connections, seconds, *tls])
     return [float(figure) for figure in subprocess.check_output(command, timeout=60).split()]
+
+
+@contextmanager
+def typists(directory, host_port, port, users):
+    """They type until the block ends. The list then has their echo's median, p99 and worst."""
+    echo = []
+    with running(
+        directory / "load", "typists", host_port, port, users, 600, stdout=subprocess.PIPE
+    ) as process:
+        time.sleep(WARM_UP)
+        yield echo
+        process.terminate()
+        echo += map(float, process.stdout.read().split()[1:])
 
 
 @contextmanager
@@ -108,7 +122,7 @@ def python(_directory, host_port):
 
 
 @contextmanager
-def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0, more=""):
+def gateway(directory, host_port, *, other_port=None, more_hosts=0, more="", state=None, command=None):
     """As in production: an idle limit, a profile, metrics, the journal and the audit log."""
     port, tls_port, metrics_port = free_port(), free_port(), free_port()
     hosts = {"plain": (f"127.0.0.1:{port}", host_port), "tls": (f"127.0.0.1:{tls_port}", host_port)}
@@ -119,8 +133,9 @@ def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0, 
         )
     config = directory / "gateway.toml"
     config.write_text(
-        f'[gateway]\nstate_dir = "state-{time.time_ns()}"\n[metrics]\nlisten = "127.0.0.1:{metrics_port}"\n'
-        f'[defaults]\nidle.timeout = "{idle}"\nlogout.profile = "unix"\n'
+        f'[gateway]\nstate_dir = "{state or time.time_ns()}"\n'
+        f'[metrics]\nlisten = "127.0.0.1:{metrics_port}"\n'
+        '[defaults]\nidle.timeout = "15m"\nlogout.profile = "unix"\n'
         + "".join(
             f'[hosts.{name}]\nlisten = "{listen}"\nconnect = "127.0.0.1:{to}"\n'
             + 'tls = { cert = "cert.pem", key = "cert.pem" }\n' * (name == "tls")
@@ -128,6 +143,11 @@ def gateway(directory, host_port, *, idle="15m", other_port=None, more_hosts=0, 
         )
         + more
     )
-    with _pinned(metrics_port, *COMMAND, "run", "-c", config) as pid:
+    with _pinned(metrics_port, *(command or COMMAND), "run", "-c", config) as pid:
         eventually((find_state_dir(config) / "admin.sock").exists, 60)
+        assert http_get(f"http://127.0.0.1:{metrics_port}/readyz")[0] == 200
         yield Relay(pid, port, tls_port, metrics_port, config)
+
+
+def older(directory, host_port):
+    return gateway(directory, host_port, command=[os.environ["OLDER"]])

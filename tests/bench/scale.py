@@ -1,7 +1,5 @@
-"""Many sessions and many hosts: memory, idle CPU, mass logout, and how the costs grow."""
+"""Many sessions and many hosts: memory, idle CPU, and how the costs grow."""
 
-import re
-import selectors
 import socket
 import time
 from contextlib import ExitStack
@@ -10,10 +8,8 @@ from statistics import median
 
 from tests.bench import relays
 from tests.support.gateways import http_get
-from tests.support.tools import eventually
 
 SESSIONS = 5000
-IDLE = 30
 
 
 def timed(action):
@@ -39,33 +35,14 @@ def _open(stack, relay, listener, count):
 def _sessions(directory, count, rounds):
     with ExitStack() as stack:
         listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-        relay = stack.enter_context(relays.gateway(directory, listener.getsockname()[1], idle=IDLE))
+        relay = stack.enter_context(relays.gateway(directory, listener.getsockname()[1]))
         _open(stack, relay, listener, 1)[0][1].close()
         empty, pairs = relay.memory_kib(), []
         figures = {"opening them (s)": timed(lambda: pairs.extend(_open(stack, relay, listener, count)))}
         figures["memory for each (KiB)"] = (relay.memory_kib() - empty) / count
         figures["a scrape (s)"] = median(timed(relay.scrape) for _ in range(rounds))
         figures["a reload (s)"] = median(timed(lambda: relay.ask("reload")) for _ in range(rounds))
-
-        due = time.monotonic() + IDLE
-        for client, _ in pairs:
-            client.send(b"x")
-        with selectors.DefaultSelector() as selector:
-            for _, server in pairs:
-                selector.register(server, selectors.EVENT_READ)
-            while selector.get_map():
-                for key, _ in selector.select():
-                    if not (typed := key.fileobj.recv(4096)):
-                        selector.unregister(key.fileobj).fileobj.close()
-                    elif b"exit" in typed or b"\x03" in typed:
-                        key.fileobj.send(b"\r\nlogin: " if b"exit" in typed else b"\r\n$ ")
-                    elif typed.endswith(b"\r"):
-                        key.fileobj.send(typed + b"\n$ ")  # it echoes the probe, and is no shell
-        confirmed = re.compile(
-            rf'logouts_total\{{host="plain",outcome="confirmed",reason="idle"\}} {count}\.0'
-        )
-        eventually(lambda: confirmed.search(relay.scrape()))
-        return figures | {"all idle at once, until all are confirmed (s)": time.monotonic() - due}
+        return figures
 
 
 def _idle_cpu(directory, count):

@@ -1,5 +1,6 @@
 """Latency and throughput, for each relay in turn, round after round."""
 
+import os
 import time
 from collections import defaultdict
 from contextlib import ExitStack
@@ -23,10 +24,11 @@ LOADS = {
 def _whole_run(directory, rounds, seconds, tls):
     """Start every relay afresh. Return each load's figures for each relay, as the median of the rounds."""
     host_port, results = free_port(), defaultdict(list)
+    older = [relays.older] if os.environ.get("OLDER") else []
     with ExitStack() as stack:
         started = {"direct": relays.Relay(None, host_port)} | {
             start.__name__: stack.enter_context(start(directory, host_port))
-            for start in (relays.haproxy, relays.nginx, relays.python, relays.gateway)
+            for start in (relays.haproxy, relays.nginx, relays.python, *older, relays.gateway)
         }
         names = [name for name, relay in started.items() if relay.tls_port or not tls]
         for _ in range(rounds):
@@ -52,7 +54,14 @@ def measure(directory, rounds, seconds, tls=False):
     for _ in range(RUNS):
         names, run = _whole_run(directory, rounds, seconds, tls)
         runs.append(run)
-    header = ["over TLS" if tls else "figure", *names, "ratio", *([] if tls else ["target"]), "busy"]
+    header = [
+        "over TLS" if tls else "figure",
+        *names,
+        "ratio",
+        *["older's"] * ("older" in names),
+        *([] if tls else ["target"]),
+        "busy",
+    ]
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for load, figures in LOADS.items():
         busy = ", ".join(
@@ -60,8 +69,10 @@ def measure(directory, rounds, seconds, tls=False):
         )
         for title, place, scale, target in figures:
             cells = [f"{median(run[*load, name][place] for run in runs) / scale:,.0f}" for name in names]
-            ratios = [run[*load, "gateway"][place] / run[*load, "haproxy"][place] for run in runs]
-            cells += [f"{min(ratios):.2f}-{max(ratios):.2f}", *([] if tls else [target]), busy]
+            for name in (name for name in ("gateway", "older") if name in names):
+                ratios = [run[*load, name][place] / run[*load, "haproxy"][place] for run in runs]
+                cells.append(f"{min(ratios):.2f}-{max(ratios):.2f}")
+            cells += [*([] if tls else [target]), busy]
             print(f"| {title} | {' | '.join(cells)} |")
 
 
