@@ -4,6 +4,7 @@ the device shows                                                 finding
 keys that the gateway did not send                               SOMEONE_ELSE
 a sign of the end, as `verdict.py` judges it                     a Verdict that the login has ended
 a restart, and then the session's own login prompt               the same
+a late login prompt that stays for longer than a network's would  the same
 a command prompt at which no keys have failed yet                TRY_AGAIN
 a login prompt that signal keys could prove                      TRY_AGAIN
 """
@@ -18,10 +19,12 @@ from gateway.device import prompt_kinds, prompts
 from gateway.device.logout import guards
 from gateway.device.logout.script import Rules
 from gateway.device.logout.verdict import OnConnection, ScriptLog, Verdict, verdict
+from gateway.device.outcome import Outcome
 from gateway.device.state import DeviceFacts, PromptKind, Running, ScreenState, Sign, SignSource, Trust
 from gateway.device.terminal import PAUSE, Terminal
 
 _LONGEST_DOUBT = 20.0  # a prompt that may be a command's output or a loader's must stand for so long
+_LONGEST_NETWORK_LOGIN = 360.0  # a host hangs up on a caller who gives no name; BSD waits longest, at 300 s
 _GREETING_TIME = 3.0  # what a console server says by itself comes within this time
 _GAP_BETWEEN_KEYS, _LONGEST_GAP_BETWEEN_KEYS = 0.045, 5.0
 _LINES_OF_A_RESTART = 2
@@ -81,6 +84,11 @@ class Listener:
         self._read_rows(shown.facts, has_paused=now >= changed_at + PAUSE)
         if self._is_someone_there:
             return Finding.SOMEONE_ELSE
+        if self._may_have_restarted_unnoticed(shown) and now >= terminal.typed_at + _LONGEST_NETWORK_LOGIN:
+            detail = (
+                "the login prompt has stayed, so the login ended, unless the command shows another console"
+            )
+            return Verdict(Outcome.UNCONFIRMED, detail, login_ended=True)
         finding, stands_for = self._judge(shown), 2 * settle
         is_plain = prompt_kinds.is_familiar(shown.current, shown.facts) and not shown.facts.runs_command
         if finding is Finding.TRY_AGAIN and (
@@ -88,12 +96,30 @@ class Listener:
         ):
             stands_for = max(stands_for, min(self._rules.quiet, _LONGEST_DOUBT))
         due_at = max(terminal.silent_since if finding else changed_at, terminal.typed_at) + stands_for
-        moments = (changed_at + PAUSE, changed_at + settle, due_at)
+        moments = (
+            changed_at + PAUSE,
+            changed_at + settle,
+            due_at,
+            terminal.typed_at + _LONGEST_NETWORK_LOGIN,
+        )
         self.deadline = min((moment for moment in moments if moment > now), default=inf)
         is_logging = now >= changed_at + PAUSE and prompts.ends_in_log(
             terminal.screen.text(self._read_to - 256)
         )
         return finding if now >= due_at or (is_logging and is_plain) else None
+
+    def _may_have_restarted_unnoticed(self, shown: ScreenState) -> bool:
+        """Only time tells these apart. On the right, the far host will hang up and the shell will be back.
+
+        $ ./upgrade             $ ./call far
+        Acme ROM 1.2            Trying 192.0.2.1...
+        login:                  login:
+        """
+        here, is_unchanged = (
+            self._failed.here,
+            not (self._is_redial or self._lines or self._may_be_someone_there),
+        )
+        return is_unchanged and here.signals_brought_no_prompt and here.command_may_have_restarted(shown)
 
     def _judge(self, shown: ScreenState) -> Finding | Verdict | None:
         current, facts = shown.current, shown.facts

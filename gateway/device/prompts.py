@@ -98,6 +98,11 @@ def is_machine_prompt(line: str) -> bool:
     return line.rstrip().endswith(("$", "#", "%", ">")) and bool(device(line))
 
 
+def names_a_user(prompt: str) -> bool:
+    """`ann@box:~$ ` does, so it is no loader's."""
+    return is_machine_prompt(prompt) and bool(_USER_AT_HOST.search(prompt))
+
+
 def may_be_prompt(line: str) -> bool:
     return looks_like_prompt(line) or (bool(_NAME_AND_COLON.match(line.strip())) and not asks(line))
 

@@ -5,6 +5,7 @@ one means. `learning.py` and `inner_logins.py` say how that changes what is know
 """
 
 import re
+from math import inf
 
 from attrs import evolve
 
@@ -34,6 +35,7 @@ _LINE_BYTES = 512
 _FEW_LINES = 3
 _LINES_OF_A_QUESTION = 8
 _MOST_TYPED_AHEAD = 16
+_SHORTEST_RESTART = 5.0
 _CONTINUATION = re.compile(r"[>?] ?\Z")
 _BRACKETED_PASTE = b"\x1b[?2004h"  # bash, zsh and fish turn it on before each prompt
 _USUAL_PROMPT_END = re.compile(r"[$#%>] ")
@@ -64,7 +66,7 @@ class Reader:
         )
         self._typed_behind = ""  # the line at which the user's typing began
         self.prompt_is_new = False  # it has ended a command, and has not yet stood for `settle`
-        self.follows_key = False  # the last output came within `settle` of a key
+        self.after_key = inf  # so many seconds after a key, the last output came
 
     @property
     def facts(self) -> DeviceFacts:
@@ -288,6 +290,8 @@ class Reader:
         may_be_greeting = current.kind is PromptKind.KEY and current.sign is not Sign.CONFIRM
         if (has_half_line and current.sign) or (may_be_greeting and not self.shown.device_has_spoken):
             return evolve(current, sign=None)
+        if current.sign and entry and entry.line:
+            return evolve(current, is_late=self.after_key > _SHORTEST_RESTART and self.lines > _FEW_LINES)
         is_question = current.kind is PromptKind.PASSWORD or prompts.is_question(current.line)
         if is_question and current.is_open and entry and entry.is_command and not self.shown.has_half_line:
             is_under_logs = self.shown.current.is_first_question and self.shown.current.line == current.line
@@ -353,6 +357,8 @@ class Reader:
                 self.learn(evolve(facts, started_job=False))
             self.learn(learning.without_restart(self.facts))
             self.recent = ""
+        elif current.kind is PromptKind.NAME and (facts.runs_command or facts.inner):
+            self._doubt_hands_off(text)
         if current.sign and evolve(self.shown, current=current).outer_login_is_over:
             self.unasked.expect(Expects.LOGS)
         if self.names and current.kind is PromptKind.NAME and not has_half_line:
@@ -381,17 +387,28 @@ class Reader:
         elif is_plausible and (current.trust is Trust.KNOWN or prompts.is_machine_prompt(current.line)):
             self.shown = evolve(self.shown, device_has_spoken=True)
             self.unasked.expect(Expects.LOGS)
-        elif facts.hands_off and current.trust is Trust.KNOWN:
-            # A loader's prompt may pass for the profile's, so a weaker doubt stays.
-            suspicion = (
-                RestartSuspicion.UNASKED if facts.suspicion is RestartSuspicion.NONE else facts.suspicion
-            )
-            self.learn(evolve(facts, hands_off=False, suspicion=suspicion))
-            self.recent = ""
+        elif current.trust is Trust.KNOWN or (facts.runs_command and prompts.names_a_user(current.line)):
+            self._doubt_hands_off(text)
         if self.names and (
             current.trust in (Trust.USED, Trust.KNOWN) or prompts.looks_like_prompt(current.line)
         ):
             self.names.command_prompt(current.line)
+
+    def _doubt_hands_off(self, text: str) -> None:
+        """A restart has led to a prompt that is not this session's. Keys then wait only for silence.
+
+        $ picocom /dev/ttyUSB0
+        U-Boot 2023.01
+        board login:
+
+        They do wait, since a loader's prompt may pass for the profile's.
+        """
+        facts = self.facts
+        if facts.hands_off and not self._is_under_hands_off(text):
+            is_commanded = facts.suspicion is RestartSuspicion.COMMANDED and not facts.inner
+            suspicion = facts.suspicion if is_commanded else RestartSuspicion.UNASKED
+            self.learn(evolve(facts, hands_off=False, suspicion=suspicion))
+            self.recent = ""
 
     def _ends_command(self, current: CurrentPrompt) -> bool:
         """Return whether this prompt shows that nothing runs any more. Its appearance alone never does.
@@ -435,7 +452,8 @@ class Reader:
         if self.facts.command.exit is None:
             return not self.entry.line
         # `ssh far make` ends by itself, also if the user has pressed Enter meanwhile.
-        return not self.entry.line and self.follows_key and self.lines <= _FEW_LINES and not self.typed_ahead
+        is_reaction = self.after_key < self.profile.settle and self.lines <= _FEW_LINES
+        return not self.entry.line and is_reaction and not self.typed_ahead
 
     def _is_under_hands_off(self, text: str) -> bool:
         """A loader's prompt may pass for a command prompt, and a restart's first words for log lines.

@@ -207,6 +207,7 @@ class CurrentPrompt:
     trust: Trust = Trust.LOOKS  # of a command prompt
     sign: Sign | None = None
     is_first_question: bool = False  # of the command that is running
+    is_late: bool = False  # a login prompt that came some lines and seconds after the user's last key
 
 
 @attrs.frozen
@@ -241,6 +242,13 @@ class ScreenState:
         return SignSource.COMMAND
 
     @property
+    def login_prompt_may_be_this_machines(self) -> bool:
+        """It looks like the session's own, and the command above it is not known to lead elsewhere."""
+        sign, kind = self.current.sign, self.current.kind
+        is_own = sign is Sign.OUTER_LOGIN_PROMPT or (sign is Sign.CONFIRM and kind is PromptKind.KEY)
+        return is_own and self.sign_source is SignSource.COMMAND and self.facts.running_exit is None
+
+    @property
     def command_ended_in_restart(self) -> bool:
         """The command seems to have ended in a restart, unless it showed a log or an identical machine.
 
@@ -248,9 +256,8 @@ class ScreenState:
         U-Boot 2023.01
         box login:
         """
-        facts = self.facts
-        is_here = self.sign_source is SignSource.COMMAND and facts.running_exit is None
-        return is_here and facts.command.showed_restart and self.current.sign is Sign.OUTER_LOGIN_PROMPT
+        is_here = self.login_prompt_may_be_this_machines and self.current.sign is Sign.OUTER_LOGIN_PROMPT
+        return is_here and self.facts.command.showed_restart
 
     @property
     def outer_login_is_over(self) -> bool:

@@ -265,7 +265,7 @@ class Terminal:
             if reader.unasked.expects is Expects.GREETING and screen.changed_at > greeting_ends_at:
                 reader.unasked.expect(Expects.REACTION)
             half_line = as_typed(self.half_line).lstrip(_RECALLED)
-            reader.follows_key = screen.changed_at < self.typed_at + reader.profile.settle
+            reader.after_key = screen.changed_at - self.typed_at
             reader.read_output(half_line)
             if not reader.unasked.was_repeat:
                 self.silent_since = max(self.silent_since, screen.changed_at)

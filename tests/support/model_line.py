@@ -43,7 +43,7 @@ from tests.support.model_host import BANNERS, LOGS, Router, Unix, sentence
 from tests.support.relays import with_parity
 from tests.support.scripts import built_in
 
-QUIET, PATIENCE, HEALING_TIME = 8, 300, 300
+QUIET, PATIENCE, HEALING_TIME = 8, 300, 600
 TROUBLES = ("hang-up", "restart", "chatter", "cuts", "pauses")
 EMPTY_LISTS = {
     **dict.fromkeys(("HARMLESS", "RETURN_AT_ONCE", "VIEWERS", "SAFE_TO_STOP", "FILTERS"), frozenset()),
@@ -120,6 +120,10 @@ class Line:
         self.can_be_served = device.can_be_served
         self.patience_ends_at = trio.current_time() + PATIENCE
         calm_time = self._start_work() if device.is_working else 0
+        if device.foreground == "EOF" and not device.follower and self._work_random.random() < 0.5:
+            self._call_far_host()
+        elif (device.kind, device.foreground) == ("router", "password") and self.exclusive:
+            self._time_out(90, "password", "% Password:  timeout expired!")
         self.is_ordinary &= not device.hides_inner_end
         self.is_ordinary &= device.foreground != "password" or not device.is_foreign
         if self.profile_name == "generic" and not device.answers_interrupt:
@@ -151,6 +155,25 @@ class Line:
                 self._at(number - 0.5, self._show_progress, mark.format(number))
         self._ends_row = "\r\n" * (not mark.endswith("\n") and bool(mark))
         return random.choice([0, max(0, min(seconds, PATIENCE) - 2)])
+
+    def _call_far_host(self):
+        """The program is slow to reach a host with the same login prompt, which ignores signal keys."""
+        self._at(6, self._show_far_host)
+        self._time_out(6 + self._work_random.choice([60, 300]), "EOF", "Login timed out")
+
+    def _show_far_host(self):
+        if self.device.foreground == "EOF":
+            self._say("Trying...\r\nConnected.\r\n" + self.device.logged_out())
+
+    def _time_out(self, seconds, foreground, words):
+        def give_up():
+            if self.device.foreground == foreground and self.device.depth:
+                self.device.line = ""
+                self._say(f"\r\n{words}\r\n" + self.device.finish_work())
+
+        self._at(seconds, give_up)
+        self.can_be_served = self.device.kind == "router" or self.device.jobs_can_end
+        self.is_ordinary = False
 
     def _show_progress(self, text):
         if self.device.is_working:

@@ -113,6 +113,12 @@ def may_send(keys: Keys, shown: ScreenState, profile: Profile, *, is_redial: boo
     return _may_enter_nothing(shown, profile, is_end_of_file=ends_input(keys), is_redial=is_redial)
 
 
+def _is_devices_prompt(line: str, facts: DeviceFacts) -> bool:
+    """`sw1#` is one even if nothing was typed at it. `Numer portu>` may be asking for something."""
+    is_words = prompts.is_one_word(line.replace(" ", ""))
+    return prompts.is_machine_prompt(line) and not is_words and prompts.shape(line) in facts.prompts.seen
+
+
 def _may_enter_nothing(
     shown: ScreenState, profile: Profile, *, is_end_of_file: bool, is_redial: bool
 ) -> bool:
@@ -125,7 +131,8 @@ def _may_enter_nothing(
     if current.kind is PromptKind.COMMAND:
         # Unless the profile names one, no key is known to erase a half-typed line.
         is_empty = profile.prompt is not None or not shown.has_half_line
-        return (current.trust >= Trust.USED or is_end_of_file) and is_empty and not is_busy
+        is_sure = current.trust >= Trust.USED or _is_devices_prompt(current.line, facts)
+        return (is_sure or is_end_of_file) and is_empty and not is_busy
     if current.is_open or prompts.offers_choice(current.line):
         return False
     if is_busy:

@@ -344,11 +344,14 @@ class Script:
         last, spent = self._interrupts.last, self._interrupts.signals_are_spent
         if spent and self._is_behind_own_line:
             return self._at_prompt(self._prompt, now)
+        shown, here = self.shown, self._log.here
         may_be_over = (
-            self.shown.sign_source is SignSource.LOCAL_COMMAND or self.shown.command_ended_in_restart
+            shown.sign_source is SignSource.LOCAL_COMMAND
+            or shown.command_ended_in_restart
+            or here.command_may_have_restarted(shown)
         )
         if spent and self._log.keys and may_be_over:
-            self._log.here.signals_brought_no_prompt = True
+            here.signals_brought_no_prompt = True
             return self.step(now)
         if again := self._trials.key_to_repeat(last, signals_are_spent=spent):
             self._interrupts.repeat(again)
@@ -368,6 +371,7 @@ class Script:
             return self._leave_program(keys, now)
         if self._position_at_first_key is None:
             self._position_at_first_key = self._screen.position
+            log.here.met_late_login_prompt = shown.current.is_late
             if guards.suspends_first(shown, self._profile):
                 self._interrupts.suspend_first()
         takes_lines = self._trials.trial_at(shown.current) is not Trial.SPENT
@@ -431,10 +435,10 @@ class Script:
         return self._type(keys, State.LEAVING, now)
 
     def _at_prompt(self, current: CurrentPrompt, now: float) -> bytes:
+        self._interrupts.brought_a_prompt()  # so the same keys can draw it again after a wait
         if self._must_wait(now):
             return b""
         self._prompt, trial = current, self._trials.trial_at(current)
-        self._interrupts.brought_a_prompt()
         self._log.prompts += 1
         self._log.last_prompt_at = now
         self._log.prompts_tried.add(prompts.shape(current.line))

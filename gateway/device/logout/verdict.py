@@ -8,6 +8,7 @@ a name or password prompt after a redial, which may be the server's     unconfir
 a sign of the end, while an inner login is remembered                   none: the script goes on
 a sign of the end, after a local command, that no signal key changes    as with nothing running
 a restart in a command, and a login prompt that no signal key changes   unconfirmed, but the login has ended
+the same without `hands_off`, if the prompt came late and unasked       unconfirmed
 a sign of the end, after any other command but a logout or restart      none: the script goes on
 a sign of the end, after `hands_off` has matched                        confirmed
 a sign of the end, but jobs may have outlived the login                 unconfirmed
@@ -85,6 +86,11 @@ class OnConnection:
     has_sent_logout: bool = False
     met_shell: bool = False  # one that `end_jobs` should have swept
     signals_brought_no_prompt: bool = False  # a login prompt has stood through all of them
+    met_late_login_prompt: bool = False  # see `CurrentPrompt.is_late`
+
+    def command_may_have_restarted(self, shown: ScreenState) -> bool:
+        """The device may have restarted in unknown words. Or the command has been slow to call another."""
+        return self.met_late_login_prompt and shown.login_prompt_may_be_this_machines
 
 
 @attrs.define
@@ -178,6 +184,9 @@ def verdict(shown: ScreenState, done: ScriptLog, hang_up: HangUp | None = None) 
             "the login prompt is back after a restart, unless the command shows another machine's console"
         )
         return Verdict(Outcome.UNCONFIRMED, detail, login_ended=True)
+    if here.command_may_have_restarted(shown) and here.signals_brought_no_prompt:
+        detail = "a login prompt came unasked, but the last command may have called another machine"
+        return Verdict(Outcome.UNCONFIRMED, detail)
 
     source = shown.sign_source
     if source is SignSource.LOCAL_COMMAND and here.signals_brought_no_prompt:
