@@ -57,6 +57,7 @@ class Reader:
         self.lines = 1  # of output, since the last entry; none while its echo is not whole
         self.recent = ""
         self._new_prompts_row: int | None = None  # its position, until a key is typed
+        self._before_open_line: tuple[CurrentPrompt, int] | None = None  # and where the later output begins
         self.programs = Programs()
         self._unproven_prompt: int | None = None  # the shape of the last line, if that may be a new prompt
         self.typing_at: tuple[CurrentPrompt, int] | None = None  # the half line's prompt, and its position
@@ -98,7 +99,7 @@ class Reader:
             self.shown = evolve(self.shown, facts=learning.restart_shown(self.facts), device_has_spoken=True)
         self.recent = self.recent[-_OVERLAP:]
         self.learn(self.programs.read_output(news, self._screen, self.facts, self.profile, self.prompt.line))
-        if self.prompt_is_new and prompts.without_keys(prompts.without_logs(news)).strip():
+        if self.prompt_is_new and not _is_blank(news):
             self.prompt_is_new = False
             self.learn(evolve(self.facts, prompt_was_brief=True))
         if self.facts.awaits_user and (prompts.without_keys(news).strip() or (half_line and "\n" in news)):
@@ -109,6 +110,8 @@ class Reader:
 
     def paused(self, half_line: str, *, lines: int) -> bool:
         """Find the current prompt. Return whether it is newer than the half-typed line, `half_line`."""
+        if not half_line and self._take_back_open_line():
+            return False
         text = self._screen.text(max(self.mark, self._screen.position - lines * _LINE_BYTES))
         if self._new_prompts_row is not None and text and not re.search(r"[\r\n]", text) and not half_line:
             text = self._screen.text(self._new_prompts_row)  # `Pass` was no prompt, now that `word: ` follows
@@ -128,6 +131,25 @@ class Reader:
         self._note_whether_it_awaits_user(text, half_line)
         # A name prompt gets the keys that were typed ahead of it.
         return current.kind not in (PromptKind.OTHER, PromptKind.NAME) and not is_echoed
+
+    def _take_back_open_line(self) -> bool:
+        """Go back to the earlier prompt if the output had only paused within a log line or a key's echo.
+
+        r1#
+        *Mar  1 00:0        <- a pause, and then `1:02: %LINK-3-UPDOWN: ...`
+        """
+        if not self._before_open_line:
+            return False
+        current, position = self._before_open_line
+        text = self._screen.text(position)
+        if not _is_blank(text):
+            if not _is_blank(text.removesuffix(prompts.last_line(text))):
+                self._before_open_line = None
+            return False
+        self._before_open_line = current, max(position, self._row_start)
+        if self.shown.current is not current:
+            self.shown = evolve(self.shown, current=current, is_fresh=False)
+        return True
 
     def _with_prompt_on_own_row(self, text: str) -> str:
         """A command's last output may lack a line end. A bare `$ ` behind it proves nothing by itself.
@@ -201,8 +223,11 @@ class Reader:
         """Return the prompt in the text, if any, and whether the half-typed line is echoed after it."""
 
         def find_prompt(text: str) -> CurrentPrompt | None:
-            is_blank = not prompts.without_keys(prompts.without_logs(text)).strip()
-            return None if is_blank else prompt_kinds.find_prompt(text, self.facts, self.profile, lines=lines)
+            return (
+                None
+                if _is_blank(text)
+                else prompt_kinds.find_prompt(text, self.facts, self.profile, lines=lines)
+            )
 
         if not half_line:
             return find_prompt(text), False
@@ -232,6 +257,11 @@ class Reader:
         current = self._with_evidence(
             self._with_evidence_of_redraw(current, text), has_half_line=has_half_line
         )
+        is_unknown = current.kind in (PromptKind.OTHER, PromptKind.COMMAND) and current.trust is Trust.LOOKS
+        if not (is_unknown and current.is_open) or has_half_line:
+            self._before_open_line = None
+        elif not self._before_open_line:
+            self._before_open_line = self.shown.current, self.mark
         if current.kind is not PromptKind.OTHER:
             self.mark = self._screen.position
             is_new = current.kind is PromptKind.COMMAND and not prompt_kinds.is_familiar(current, self.facts)
@@ -480,7 +510,9 @@ class Reader:
         self.prompt, self.typed_ahead, self.recent, self.typing_at = current, (), "", None
         self.prompt_is_new = self.facts.runs_command and bool(self.entry) and not self.shown.has_half_line
         self.prompt_position = self._screen.position
-        facts = learning.prompt_shown(self.facts, current.line, current.trust)
+        self._before_open_line = None
+        took_a_line = self.entry and learning.came_back(self.entry, current)
+        facts = learning.prompt_shown(self.facts, current.line, Trust.USED if took_a_line else current.trust)
         if (
             redraws := _BRACKETED_PASTE in self._screen.open_line()
         ) != facts.shell_redraws or facts.awaits_user:
@@ -493,7 +525,7 @@ class Reader:
     def typing_began(self) -> None:
         self._start_afresh_if_over()
         current, self.prompt_is_new = self.shown.current, False
-        self._typed_behind = current.line
+        self._typed_behind, self._before_open_line = current.line, None
         if current.kind is PromptKind.COMMAND and not self.typing_at:
             self.typing_at = (current, self._row_start)
         sign = current.sign if current.kind is PromptKind.KEY else None
@@ -511,6 +543,7 @@ class Reader:
         self.typed_ahead, self.mark, self.lines = (), self._screen.position, self.lines or 1
         self.shown = evolve(self.shown, is_fresh=False)
         self.typing_at, self._new_prompts_row, self.prompt_is_new = None, None, False
+        self._before_open_line = self._before_open_line or (self.shown.current, self._row_start)
         self.key_asks_for_output()
         if self.names:
             self.names.interrupted()
@@ -589,6 +622,7 @@ class Reader:
 
     def leave_prompt(self) -> None:
         self.mark, self.lines, self._new_prompts_row = self._screen.position, 0, None
+        self._before_open_line = None
         self.shown = ScreenState(facts=self.facts, device_has_spoken=self.shown.device_has_spoken)
 
     def _is_behind_prompt(self, line: str) -> bool:
@@ -654,3 +688,8 @@ class Reader:
             )
             self.shown = evolve(shown, current=current, facts=learning.started_afresh(shown.facts))
             self.prompt = CurrentPrompt()
+
+
+def _is_blank(text: str) -> bool:
+    """It holds nothing but log lines and the echo of control keys."""
+    return not prompts.without_keys(prompts.without_logs(text)).strip()
