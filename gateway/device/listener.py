@@ -20,12 +20,12 @@ from gateway.device.logout import guards
 from gateway.device.logout.script import Rules
 from gateway.device.logout.verdict import OnConnection, ScriptLog, Verdict, verdict
 from gateway.device.outcome import Outcome
+from gateway.device.reader import GREETING_TIME
 from gateway.device.state import DeviceFacts, PromptKind, Running, ScreenState, Sign, SignSource, Trust
 from gateway.device.terminal import PAUSE, Terminal
 
 _LONGEST_DOUBT = 20.0  # a prompt that may be a command's output or a loader's must stand for so long
 _LONGEST_NETWORK_LOGIN = 360.0  # a host hangs up on a caller who gives no name; BSD waits longest, at 300 s
-_GREETING_TIME = 3.0  # what a console server says by itself comes within this time
 _GAP_BETWEEN_KEYS, _LONGEST_GAP_BETWEEN_KEYS = 0.045, 5.0
 _LINES_OF_A_RESTART = 2
 _MOST_LETTERS = 16
@@ -46,8 +46,9 @@ class Listener:
         self.deadline = inf
         self.saw_restart = False
         self._rules, self._terminal, self._failed, self._is_redial = rules, terminal, failed, is_redial
-        self._read_to = 0 if is_redial else terminal.screen.position
-        self._row = "" if is_redial else prompts.last_line(terminal.screen.text())
+        self._is_new_connection = is_redial and terminal.typed_at == -inf
+        self._read_to = 0 if self._is_new_connection else terminal.screen.position
+        self._row = "" if self._is_new_connection else prompts.last_line(terminal.screen.text())
         self._old_text = len(self._row)  # so much of that row is from before
         self._lines = 0  # of output that is no log and no greeting
         self._letters = b""  # the last that came one by one
@@ -117,7 +118,7 @@ class Listener:
         """
         here, is_unchanged = (
             self._failed.here,
-            not (self._is_redial or self._lines or self._may_be_someone_there),
+            not (self._is_new_connection or self._lines or self._may_be_someone_there),
         )
         return is_unchanged and here.signals_brought_no_prompt and here.command_may_have_restarted(shown)
 
@@ -152,8 +153,7 @@ class Listener:
         )
         if facts.doubts_jobs:
             done.jobs.add("the logout that failed may have left its jobs")
-        has_spoken = shown.device_has_spoken or self._lines >= _LINES_OF_A_RESTART
-        found = verdict(attrs.evolve(shown, device_has_spoken=has_spoken), done)
+        found = verdict(shown, done)
         if found and found.login_ended:
             return found
         is_new = self._lines and shown.is_fresh and failed.went_unanswered | (not failed.keys)
@@ -167,7 +167,7 @@ class Listener:
             self._row, self._old_text = prompts.last_line(news), 0
             return
         *rows, self._row = (self._row[-prompts.LONGEST :] + news).split("\n")
-        is_greeting = self._is_redial and screen.changed_at < self._terminal.opened_at + _GREETING_TIME
+        is_greeting = self._is_new_connection and screen.changed_at < self._terminal.opened_at + GREETING_TIME
         for row in rows:
             if not (prompts.is_log(row) or is_greeting):
                 self._lines += bool(prompts.without_keys(row[self._old_text :]).strip())

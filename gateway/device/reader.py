@@ -36,6 +36,7 @@ _FEW_LINES = 3
 _LINES_OF_A_QUESTION = 8
 _MOST_TYPED_AHEAD = 16
 _SHORTEST_RESTART = 5.0
+GREETING_TIME = 3.0  # what a console server says by itself lasts no longer
 _CONTINUATION = re.compile(r"[>?] ?\Z")
 _BRACKETED_PASTE = b"\x1b[?2004h"  # bash, zsh and fish turn it on before each prompt
 _USUAL_PROMPT_END = re.compile(r"[$#%>] ")
@@ -58,6 +59,8 @@ class Reader:
         self.recent = ""
         self._new_prompts_row: int | None = None  # its position, until a key is typed
         self._before_open_line: tuple[CurrentPrompt, int] | None = None  # and where the later output begins
+        self._greeting_ends_at: float | None = None
+        self._spoke_after_greeting = False
         self.programs = Programs()
         self._unproven_prompt: int | None = None  # the shape of the last line, if that may be a new prompt
         self.typing_at: tuple[CurrentPrompt, int] | None = None  # the half line's prompt, and its position
@@ -267,6 +270,7 @@ class Reader:
             is_new = current.kind is PromptKind.COMMAND and not prompt_kinds.is_familiar(current, self.facts)
             self._new_prompts_row = self._row_start if is_new and not has_half_line else None
             self._note_key_prompt(current)
+        self._note_who_speaks(current)
         self._weigh_suspicion(current, has_half_line=has_half_line)
         if current.kind is PromptKind.COMMAND:
             self._at_command_prompt(current, text)
@@ -352,6 +356,22 @@ class Reader:
             return
         if before.line != current.line and learning.asked_for_a_key(before, self.facts):
             self.learn(learning.login_prompt_answered(self.facts, before.line, self.prompt.line, by_key=True))
+
+    def _note_who_speaks(self, current: CurrentPrompt) -> None:
+        """A connection's first login prompt may be the console server's, unless a slow restart led to it.
+
+        Acme ROM 1.2
+        Loading             <- some seconds later
+        login:              <- later again, and unasked
+        """
+        if current.kind in (PromptKind.NAME, PromptKind.PASSWORD):
+            if self._spoke_after_greeting and self.after_key >= self.profile.settle:
+                self.shown = evolve(self.shown, device_has_spoken=True)
+            self._greeting_ends_at, self._spoke_after_greeting = inf, False
+        elif self._greeting_ends_at is None:
+            self._greeting_ends_at = self._screen.changed_at + GREETING_TIME
+        else:
+            self._spoke_after_greeting = self._screen.changed_at > self._greeting_ends_at
 
     def _weigh_suspicion(self, current: CurrentPrompt, *, has_half_line: bool) -> None:
         expects, facts = self.unasked.expects, self.facts
@@ -496,6 +516,9 @@ class Reader:
         bare = prompts.without_logs(text).rstrip("\r\n")
         return prompts.has_match(text[len(bare) - len(prompts.last_line(bare)) :], self.profile.hands_off)
 
+    def _is_on_row_of(self, current: CurrentPrompt) -> bool:
+        return current.is_open and current.line in as_text(self._screen.open_line())
+
     def _shows_only(self, line: str) -> bool:
         return prompts.without_keys(as_echoed(self._screen.open_line())).strip() == line.strip()
 
@@ -543,7 +566,8 @@ class Reader:
         self.typed_ahead, self.mark, self.lines = (), self._screen.position, self.lines or 1
         self.shown = evolve(self.shown, is_fresh=False)
         self.typing_at, self._new_prompts_row, self.prompt_is_new = None, None, False
-        self._before_open_line = self._before_open_line or (self.shown.current, self._row_start)
+        if not (self._before_open_line or self._is_on_row_of(self.shown.current)):
+            self._before_open_line = self.shown.current, self._row_start
         self.key_asks_for_output()
         if self.names:
             self.names.interrupted()

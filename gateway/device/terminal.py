@@ -304,8 +304,10 @@ class Terminal:
                 self.private.typing(self.screen.position)
         if reader.prompt is not prompt and not self.half_line:
             self.prompt_bytes = self._last_row()
-        is_first_sight = self.typed_at == -inf and self._start[0] is None
-        if is_first_sight and reader.shown.current.kind in (PromptKind.NAME, PromptKind.PASSWORD):
+        # A caller may press Enter while a console server is still looking up their address.
+        is_unasked = reader.after_key >= reader.profile.settle and reader.facts.stage is Stage.OUTSIDE
+        is_greeting = is_unasked and self._start[0] is None and not reader.shown.device_has_spoken
+        if is_greeting and reader.shown.current.kind in (PromptKind.NAME, PromptKind.PASSWORD):
             reader.learn(evolve(reader.facts, greeted_by_login=True))
 
     def _update_alert(self) -> None:

@@ -140,10 +140,9 @@ class Healing:
         settings = host.logout
         if connection is not self._connection and settings.profile:
             failed = self.failed or ScriptLog(not settings.trust_connection)
-            is_redial = connection.side.redialled and connection.terminal.typed_at == -inf
             failed.keeps_hands_off |= quarantine.facts.hands_off
             rules = Rules(settings.profile, on_line=True, quiet=settings.quiet)
-            self._listener = Listener(rules, connection.terminal, failed, is_redial=is_redial)
+            self._listener = Listener(rules, connection.terminal, failed, is_redial=connection.side.redialled)
             self._connection = connection
         return self._listener if connection is self._connection else None
 

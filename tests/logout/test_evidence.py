@@ -284,3 +284,65 @@ def test_the_end_of_a_console_that_was_already_logged_in_confirms_nothing(end):
 def test_a_device_that_was_renamed_is_no_other_console():
     session = (b"r1#", "hostname r2\r", b"hostname r2\r\nr2#", "\r", b"\r\nr2#")
     assert Play(CISCO, logs_out(b"r2#", PRESS_RETURN), *session, on_line=True).confirmed
+
+
+GENERIC, LOG = built_in("generic"), b"\r\n*Mar  1 00:01:02.003: %LINK-3-UPDOWN: Gi0/1 is up\r\n"
+
+
+def only_answers_enter(prompt):
+    """A router that ignores control keys."""
+    line = []
+
+    def react(keys):
+        line.append(bytes(key for key in keys if key >= 32))
+        if b"\r" not in keys:
+            return line[-1]
+        echo, has_left = line[-1], b"exit" in b"".join(line)
+        line.clear()
+        return echo + (PRESS_RETURN if has_left else b"\r\n" + prompt)
+
+    return react
+
+
+@pytest.mark.parametrize(
+    ("prompt", "confirmed"), [(b"sw1#", True), (b"fw-2 $ ", True), (b"Numer portu>", False), (b"[OK]", False)]
+)
+def test_generic_sends_enter_at_a_devices_prompt_that_took_no_line(prompt, confirmed):
+    play = Play(GENERIC, only_answers_enter(prompt), "\r", b"\r\n" + prompt, on_line=True)
+    assert play.confirmed == (b"\r" in play.all_typed) == confirmed
+
+
+@pytest.mark.parametrize("cut", range(1, len(LOG)))
+def test_a_log_line_that_pauses_anywhere_hides_no_prompt(cut):
+    session = (b"r1#", "show clock\r", b"show clock\r\nnoon\r\nr1#", 2, LOG[:cut], LOG[cut:])
+    assert Play(GENERIC, only_answers_enter(b"r1#"), *session, on_line=True).confirmed
+
+
+def test_an_enter_whose_prompt_came_in_two_parts_may_be_sent_again():
+    first_half = iter([b"\r\nr"])
+    react = only_answers_enter(b"r1#")
+    play = Play(
+        CISCO,
+        lambda keys: (b"\r" in keys and next(first_half, None)) or react(keys),
+        b"r1#",
+        arriving=[(2.9, b"1#")],
+        on_line=True,
+    )
+    assert play.confirmed
+
+
+@pytest.mark.parametrize(
+    ("last", "gets_keys"),
+    [
+        (b"board login: ", True),
+        (b"root@board:~#", True),
+        (b"=> ", False),
+        (b"board#", False),
+        (b"Starting kernel ...\r\n", False),
+    ],
+)
+@pytest.mark.parametrize("command", ["./console", "picocom /dev/ttyS0"])
+def test_a_restart_that_a_command_shows_is_over_at_a_login_or_a_shell(command, last, gets_keys):
+    session = (b"login: ", "ann\r", b"ann\r\n$ ", command + "\r", command.encode() + b"\r\n", 9)
+    play = Play(UNIX, silent, *session, b"U-Boot 2023.01\r\n", 9, last, typed_at=0, on_line=True, limit=70)
+    assert bool(play.keys) == gets_keys and all(moment >= 60 for moment, _ in play.keys)

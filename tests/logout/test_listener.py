@@ -6,13 +6,14 @@ from gateway.device.listener import Finding, Listener
 from gateway.device.logout.script import Rules
 from gateway.device.logout.verdict import Verdict
 from gateway.device.terminal import Terminal
-from tests.support.scripts import Play, built_in, silent
+from tests.support.scripts import Play, built_in, redialled, silent
 
 SHELL = b"ann@box:~$ "
 UNIX = (b"box login: ", "ann\r", b"ann\r\n" + SHELL, 2)
 ROUTER = (b"Username: ", "ann\r", b"ann\r\nr1#", 2)
 LOG = b"\r\n*Mar  1 00:01:02.003: %LINK-3-UPDOWN: Interface Gi0/1, changed state to up\r\n"
 TRY_AGAIN, SOMEONE_ELSE, FREE = Finding.TRY_AGAIN, Finding.SOMEONE_ELSE, "free"
+ON_A_LINE = {"on_line": True, "distrusts": True}
 
 
 def running(command):
@@ -20,7 +21,7 @@ def running(command):
 
 
 def failed(*session, profile="unix", react=silent):
-    play = Play(built_in(profile), react, *session, on_line=True, distrusts=True)
+    play = Play(built_in(profile), react, *session, **ON_A_LINE)
     assert not play.confirmed
     play.profile = built_in(profile)
     return play
@@ -31,7 +32,9 @@ def finding(play, *output, is_redial=False):
     terminal, now = play.host.terminal, play.now
     if is_redial:
         terminal = Terminal(play.profile, now, facts=terminal.shown(now).facts)
-    listener = Listener(Rules(play.profile, on_line=True), terminal, play.log, is_redial=is_redial)
+    listener = Listener(
+        Rules(play.profile, on_line=True), terminal, play.log, is_redial=is_redial or play.host.redialled
+    )
     for part in (0.1 if is_redial else 5, *output, 59):
         if isinstance(part, bytes):
             terminal.host_said(part, now)
@@ -148,3 +151,55 @@ def test_after_a_redial(output, expected):
 def test_a_command_that_ends_in_a_restart_needs_no_quarantine(command, output, has_ended):
     verdict = failed(*running(command), output, 2).verdict
     assert verdict.login_ended == has_ended
+
+
+SERVER_LOGIN = b"Console server 2.1\r\nAuthorised use only\r\n\r\nbox login: "
+
+
+@pytest.mark.parametrize("delay", [0.1, 2, 5, 20])
+def test_a_console_server_that_is_slow_to_greet_frees_nothing(delay):
+    """It may wait for a name server, and its login prompt may be the one that the session began with."""
+    assert finding(failed(*UNIX), delay, SERVER_LOGIN, is_redial=True) is None
+    host = redialled(built_in("unix"), failed(*UNIX).script.shown.facts)
+    play = Play(built_in("unix"), silent, host=host, arriving=[(delay, SERVER_LOGIN)], **ON_A_LINE)
+    play.profile = built_in("unix")
+    assert not play.verdict.login_ended
+    assert finding(play, 30, b"\r\nTimeout expired\r\n" + SERVER_LOGIN, 600) is None
+
+
+def test_a_caller_who_pressed_enter_before_a_slow_greeting_was_greeted_all_the_same():
+    session = ("\r", 5, SERVER_LOGIN, *UNIX[1:])
+    host = redialled(built_in("unix"), failed(*session).script.shown.facts)
+    play = Play(built_in("unix"), silent, host=host, arriving=[(5, SERVER_LOGIN)], **ON_A_LINE)
+    assert play.typed and not play.verdict.login_ended
+
+
+BOOT = (20, b"Acme ROM 1.2\r\n", 5, b"Memory good\r\nLoading\r\n", 9)
+UPGRADE_OF_ROUTER = (*ROUTER, "install\r", b"install\r\n")
+
+
+@pytest.mark.parametrize(
+    ("session", "profile", "expected"),
+    [
+        ((*running("./upgrade"), *BOOT, b"\r\nbox login: "), "unix", FREE),
+        ((*UPGRADE_OF_ROUTER, *BOOT, b"\r\nUsername: "), "generic", FREE),
+        ((*UPGRADE_OF_ROUTER, *BOOT, b"\r\nPress RETURN to get started!\r\n"), "cisco-ios", FREE),
+        ((*running("./upgrade"), *BOOT, b"\r\nfar login: "), "unix", None),
+        ((*running("picocom /dev/ttyS0"), *BOOT, b"\r\nbox login: "), "unix", None),
+        ((*running("./console"), b"Connected\r\nto\r\nthe\r\nboard\r\nbox login: "), "unix", None),
+        ((*running("./console"), 20, b"\r\nbox login: "), "unix", None),
+        ((*running("./console"), 2, "\r", b"\r\n", *BOOT, b"\r\nbox login: "), "unix", None),
+        ((*running("./build; ./install"), *BOOT, b"\r\nbox login: "), "unix", None),
+    ],
+    ids=repr,
+)
+def test_a_restart_in_unknown_words_frees_the_line_once_a_far_host_would_have_hung_up(
+    session, profile, expected
+):
+    assert finding(failed(*session, profile=profile), 240) is None
+    assert finding(failed(*session, profile=profile), 600) == expected
+
+
+def test_a_far_host_that_hangs_up_brings_another_logout():
+    play = failed(*running("./call"), *BOOT, b"\r\nbox login: ")
+    assert finding(play, 300, b"\r\nLogin timed out\r\n" + SHELL, 600) is TRY_AGAIN

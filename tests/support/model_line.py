@@ -85,6 +85,8 @@ class Line:
         self.connection, self.is_gone, self.was_closed_by_host, self.ended_at = self, False, False, 0.0
         self.log = []
         self._work_random = Random(f"work {seed}")  # so that a seed keeps its session
+        is_alike = Random(f"server {seed}").random() < 0.5
+        self._servers_prompt = (is_alike and self.device.name_prompt) or "console-server login: "
         self.device.has_line_editor = (
             is_unix and self.device.dialect != "old" and self._work_random.random() < 0.7
         )
@@ -231,10 +233,19 @@ class Line:
         self.is_gone, self.side, self._is_at_rest = False, HostSide(terminal, redialled=True), False
         self.log.append((round(trio.current_time(), 2), "redial"))
         if self._server_asks_login:
-            self._say("\r\nconsole-server login: ")
-            self.at_servers_login = True
+            self._at(0, self._ask_for_servers_login, self._connection)
+            self._run_due()
 
     # The far end
+
+    def _ask_for_servers_login(self, connection):
+        """It asks again when its time is up, as a router that serves consoles does."""
+        if connection == self._connection:
+            words = "\r\nTimeout expired\r\nConsole server\r\n" * self.at_servers_login
+            self.at_servers_login = False
+            self._say(words + "\r\n" + self._servers_prompt)
+            self.at_servers_login = not self.is_gone
+            self._at(30, self._ask_for_servers_login, connection)
 
     def _at(self, delay, action, *arguments):
         heapq.heappush(self._events, (trio.current_time() + delay, next(self._order), action, arguments))
@@ -430,8 +441,7 @@ class Driver:
         if not line.listener:
             line.script_log.keeps_hands_off |= line.facts.hands_off
             rules = Rules(line.profile, on_line=True, quiet=QUIET)
-            is_redial = line.side.redialled and terminal.typed_at == -inf
-            line.listener = Listener(rules, terminal, line.script_log, is_redial=is_redial)
+            line.listener = Listener(rules, terminal, line.script_log, is_redial=line.side.redialled)
         finding, facts = line.listener.look(now), terminal.shown(now).facts
         line.facts = attrs.evolve(facts, hands_off=facts.hands_off or line.listener.keeps_hands_off)
         return finding

@@ -215,7 +215,7 @@ class Script:
                 may_use_fg=self._log.jobs.may_use_fg,
             )
             self._sweep.answered_at = now
-            self._shell_answered()
+            self._shell_answered(now)
             self.state = State.SWEEPING
             return self._await_jobs(now)
         if not self._has_paused(now) and now < self._settled_at + self._profile.settle:
@@ -247,7 +247,7 @@ class Script:
                 return self._interrupt(now)
             sweep.answered_at = now
             if has_answer:
-                self._shell_answered()
+                self._shell_answered(now)
         # The next line waits for the shell's prompt, unless a job keeps printing over that.
         ready_at = sweep.answered_at + self._profile.settle / 2
         if line := prompts.last_line(prompts.without_logs(self._reply())):
@@ -459,7 +459,8 @@ class Script:
         self._sweep = None
         return self._type(self._sends.next(current.line), State.LOGGING_OUT, now, echo)
 
-    def _shell_answered(self) -> None:
+    def _shell_answered(self, now: float) -> None:
+        self._log.last_prompt_at = now
         self._prompt = attrs.evolve(self._prompt, trust=max(self._prompt.trust, Trust.USED))
         self._terminal.script_found_prompt(self._prompt)
 

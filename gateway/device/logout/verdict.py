@@ -105,7 +105,7 @@ class ScriptLog:
     keys: int = 0
     prompts: int = 0  # at which the logout, or the probe before it, was typed
     sends: int = 0
-    last_prompt_at: float = -inf  # when the last of those prompts was found
+    last_prompt_at: float = -inf  # when the last of those prompts was found, or its shell last answered
     keeps_hands_off: bool = False  # until a sign of the end, whatever prompt shows
     typed: bytes = b""  # the last of the keys
     prompts_tried: set[int] = attrs.Factory(set)  # the shapes of those that keys have brought
