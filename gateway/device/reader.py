@@ -35,7 +35,7 @@ _LINE_BYTES = 512
 _FEW_LINES = 3
 _LINES_OF_A_QUESTION = 8
 _MOST_TYPED_AHEAD = 16
-_SHORTEST_RESTART = 5.0
+SHORTEST_RESTART = 5.0
 GREETING_TIME = 3.0  # what a console server says by itself lasts no longer
 _CONTINUATION = re.compile(r"[>?] ?\Z")
 _BRACKETED_PASTE = b"\x1b[?2004h"  # bash, zsh and fish turn it on before each prompt
@@ -325,7 +325,7 @@ class Reader:
         if (has_half_line and current.sign) or (may_be_greeting and not self.shown.device_has_spoken):
             return evolve(current, sign=None)
         if current.sign and entry and entry.line:
-            return evolve(current, is_late=self.after_key > _SHORTEST_RESTART and self.lines > _FEW_LINES)
+            return evolve(current, is_late=self.after_key > SHORTEST_RESTART and self.lines > _FEW_LINES)
         is_question = current.kind is PromptKind.PASSWORD or prompts.is_question(current.line)
         if is_question and current.is_open and entry and entry.is_command and not self.shown.has_half_line:
             is_under_logs = self.shown.current.is_first_question and self.shown.current.line == current.line
@@ -372,6 +372,10 @@ class Reader:
             self._greeting_ends_at = self._screen.changed_at + GREETING_TIME
         else:
             self._spoke_after_greeting = self._screen.changed_at > self._greeting_ends_at
+
+    @property
+    def has_asked_to_log_in(self) -> bool:
+        return self._greeting_ends_at == inf
 
     def _weigh_suspicion(self, current: CurrentPrompt, *, has_half_line: bool) -> None:
         expects, facts = self.unasked.expects, self.facts

@@ -10,7 +10,7 @@ from gateway.config.address import Address
 from gateway.config.settings import Host
 from gateway.device.logout import guards
 from gateway.device.logout.typist import Typist
-from gateway.device.state import DeviceFacts, PromptKind
+from gateway.device.state import DeviceFacts
 from gateway.line.connection import Connection
 
 if TYPE_CHECKING:
@@ -48,13 +48,9 @@ class Redial:
     def look_for_prompt(self, connection: Connection, host: Host) -> float:
         """Send the profile's `redraw` keys, once on a new connection. Return when to call again."""
         terminal, profile, now = connection.terminal, host.logout.profile, trio.current_time()
-        if not (profile and profile.redraw and connection.side.redialled) or terminal.typed_at > -inf:
+        if not (profile and profile.redraw and connection.side.redialled):
             return inf
-        shown, quiet_at = terminal.shown(now), terminal.silent_since + host.logout.quiet
-        wait = guards.wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
-        if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
-            return quiet_at if now < quiet_at else inf
-        if now < (due_at := max(terminal.opened_at + profile.settle, self._look_at)):
+        if now < (due_at := max(guards.time_to_redraw(terminal, now, host.logout.quiet), self._look_at)):
             return due_at
         self._look_at, self._look_wait = now + self._look_wait, min(2 * self._look_wait, _LONGEST_LOOK_WAIT)
         terminal.gateway_looks(now)

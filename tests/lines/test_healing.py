@@ -139,6 +139,37 @@ async def test_a_hung_device_that_restarts_frees_its_line_without_a_key(rig_with
         assert rig.logouts()[1:] == [("recovery", "unconfirmed" if commands else "confirmed")]
 
 
+async def test_a_command_that_restarts_the_device_in_unknown_words_needs_no_operator(rig_with, mock_clock):
+    async with rig_with(mock_clock, LINE) as rig:
+        client, host = await start_work(rig)
+        await client.close()
+        for text in (b"\r\nBoard 7 firmware\r\n", b"Loading the system\r\n", b"Ready\r\n\r\nvax login: "):
+            await rig.advance(5, step=1)
+            await host.send(text)
+        await rig.advance(50, step=10)
+        await rig.advance(20)
+        assert b"\r" not in await host.heard() and await rig.states() == {"vax": "quarantined"}
+        await rig.advance(300, step=10)
+        assert await rig.states() == {"vax": "quarantined"}
+        await rig.advance(70, step=10)
+        assert await host.rest() == b""
+        await host.close()
+        assert await rig.states() == {"vax": "free"}
+        assert rig.logouts() == [("disconnect", "unconfirmed"), ("recovery", "unconfirmed")]
+
+
+@pytest.mark.parametrize("delay", [0, 2, 10])
+async def test_a_console_servers_own_login_prompt_frees_no_line(rig_with, mock_clock, delay):
+    async with rig_with(mock_clock, LINE) as rig:
+        await (await hang(rig)).close()
+        host = await rig.advance_until(rig.device.caller)
+        await rig.advance(delay)
+        for _ in range(3):
+            await host.send(b"\r\nConsole server\r\nAuthorised use only\r\n\r\nvax login: ")
+            await rig.advance(30, step=1)
+        assert await host.heard() == b"" and await rig.states() == {"vax": "quarantined"}
+
+
 async def test_healing_stops_when_someone_else_types_on_the_device(rig_with, mock_clock):
     async with rig_with(mock_clock, LINE) as rig:
         host = await hang(rig)

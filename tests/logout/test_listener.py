@@ -200,6 +200,14 @@ def test_a_restart_in_unknown_words_frees_the_line_once_a_far_host_would_have_hu
     assert finding(failed(*session, profile=profile), 600) == expected
 
 
+@pytest.mark.parametrize(("moment", "expected"), [(1, None), (3, None), (9, FREE)])
+def test_a_restart_in_unknown_words_during_the_keys(moment, expected):
+    arriving = [(moment, b"Acme ROM 1.2\r\n\r\nbox login: ")]
+    play = Play(built_in("unix"), lambda _: b"^C", *running("./job"), arriving=arriving, **ON_A_LINE)
+    play.profile = built_in("unix")
+    assert not play.verdict.login_ended and finding(play, 600) == expected
+
+
 def test_a_far_host_that_hangs_up_brings_another_logout():
     play = failed(*running("./call"), *BOOT, b"\r\nbox login: ")
     assert finding(play, 300, b"\r\nLogin timed out\r\n" + SHELL, 600) is TRY_AGAIN

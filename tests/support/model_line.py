@@ -31,7 +31,7 @@ from gateway.device.logout.script import Rules
 from gateway.device.logout.typist import Typist
 from gateway.device.logout.verdict import Verdict
 from gateway.device.outcome import Outcome
-from gateway.device.state import PromptKind, Running, ScreenState
+from gateway.device.state import Running, ScreenState
 from gateway.device.terminal import PAUSE, Terminal
 from gateway.device.work import working_until
 from gateway.line.lines import MOST_TYPED_ATTEMPTS
@@ -366,13 +366,9 @@ class Driver:
 
     def _look_for_prompt(self):
         line, terminal, now = self.line, self._terminal, trio.current_time()
-        if not (line.profile.redraw and line.side.redialled) or terminal.typed_at > -inf:
+        if not (line.profile.redraw and line.side.redialled):
             return inf
-        shown, quiet_at = terminal.shown(now), terminal.silent_since + QUIET
-        wait = guards.wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
-        if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
-            return quiet_at if now < quiet_at else inf
-        if now < (due_at := terminal.opened_at + line.profile.settle):
+        if now < (due_at := guards.time_to_redraw(terminal, now, QUIET)):
             return due_at
         terminal.gateway_looks(now)
         line.send(Typist(line.profile, line.side, ()).redraw_keys)

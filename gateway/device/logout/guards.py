@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum
+from math import inf
 
 from gateway.device import prompts
 from gateway.device.profile import Keys, Profile, Special
@@ -16,6 +17,7 @@ from gateway.device.state import (
     Style,
     Trust,
 )
+from gateway.device.terminal import Terminal
 
 _IAC_EOF = b"\xff\xec"
 _LETTER = re.compile(r"[^\W\d_]")
@@ -58,6 +60,17 @@ def wait_for(
     if facts.list_until is None or (is_at_prompt and not facts.list_until) or facts.is_in_detachable_session:
         return None
     return Wait.LIST
+
+
+def time_to_redraw(terminal: Terminal, now: float, quiet: float) -> float:
+    """Return when the `redraw` keys may look for the prompt, on a connection that the gateway has opened."""
+    shown, quiet_at = terminal.shown(now), terminal.silent_since + quiet
+    if terminal.typed_at > -inf or terminal.reader.has_asked_to_log_in:
+        return inf
+    wait = wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
+    if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
+        return quiet_at if now < quiet_at else inf
+    return terminal.opened_at + terminal.reader.profile.settle
 
 
 def suspends_first(shown: ScreenState, profile: Profile) -> bool:

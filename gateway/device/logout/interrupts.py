@@ -88,6 +88,10 @@ class Interrupts:
         if self.last == DEL and any(map(wakes, self._keys)):
             self._keys = (DEL, *(keys for keys in self._keys if keys != DEL))
         self._queue, self.rounds, self._is_at_password = deque(self._keys), 0, False
+        self.allow_another_enter()
+
+    def allow_another_enter(self) -> None:
+        """But only at a prompt."""
         self._woken &= {PromptKind.OTHER}
 
     def drew(self, size: int, shown: ScreenState) -> None:

@@ -29,6 +29,7 @@ from gateway.device.logout.typist import Echo, Typist
 from gateway.device.logout.verdict import HangUp, OnConnection, ScriptLog, Verdict, out_of_time, verdict
 from gateway.device.outcome import Outcome
 from gateway.device.profile import Answer, Keys, Profile
+from gateway.device.reader import SHORTEST_RESTART
 from gateway.device.state import CurrentPrompt, PromptKind, Running, ScreenState, SignSource, Trust
 from gateway.device.terminal import PAUSE, Terminal
 from gateway.telnet.host import HostSide
@@ -102,6 +103,7 @@ class Script:
         self._sweep: Sweep | None = None
         self._depth_before_exit = 0  # how many inner logins there were
         self._position_at_first_key: int | None = None  # the screen's
+        self._first_key_at = inf
         self._has_left_keys = False  # since the last Enter, some that a getty would keep as part of a name
         # A connection of the gateway's own has only just opened, so its greeting needs time too.
         self._typed = _Typed(now if host.redialled else host.terminal.typed_at, self._screen.position)
@@ -371,9 +373,11 @@ class Script:
             return self._leave_program(keys, now)
         if self._position_at_first_key is None:
             self._position_at_first_key = self._screen.position
-            log.here.met_late_login_prompt = shown.current.is_late
+            self._first_key_at, log.here.login_prompt_is_late = now, shown.current.is_late
             if guards.suspends_first(shown, self._profile):
                 self._interrupts.suspend_first()
+        elif not shown.current.sign:  # so one that comes after this is no answer to the first keys
+            log.here.login_prompt_is_late = now > self._first_key_at + SHORTEST_RESTART
         takes_lines = self._trials.trial_at(shown.current) is not Trial.SPENT
         keys = escape or self._interrupts.next(shown, takes_lines=takes_lines, is_redial=log.here.is_redial)
         if not keys:
@@ -435,7 +439,7 @@ class Script:
         return self._type(keys, State.LEAVING, now)
 
     def _at_prompt(self, current: CurrentPrompt, now: float) -> bytes:
-        self._interrupts.brought_a_prompt()  # so the same keys can draw it again after a wait
+        self._interrupts.brought_a_prompt()
         if self._must_wait(now):
             return b""
         self._prompt, trial = current, self._trials.trial_at(current)
@@ -507,6 +511,7 @@ class Script:
         self.wait = Wait.HANDS_OFF if log.keeps_hands_off else wait
         if self.wait:
             self._typist.stop()
+            self._interrupts.allow_another_enter()  # the prompt that the last one drew will be stale
             self.state = State.WAITING
             changed_at = self._screen.changed_at
             moments = (changed_at + self._pause, changed_at + self._profile.settle, quiet_at)

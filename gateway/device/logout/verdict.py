@@ -86,11 +86,11 @@ class OnConnection:
     has_sent_logout: bool = False
     met_shell: bool = False  # one that `end_jobs` should have swept
     signals_brought_no_prompt: bool = False  # a login prompt has stood through all of them
-    met_late_login_prompt: bool = False  # see `CurrentPrompt.is_late`
+    login_prompt_is_late: bool = False  # see `CurrentPrompt.is_late`
 
     def command_may_have_restarted(self, shown: ScreenState) -> bool:
         """The device may have restarted in unknown words. Or the command has been slow to call another."""
-        return self.met_late_login_prompt and shown.login_prompt_may_be_this_machines
+        return self.login_prompt_is_late and shown.login_prompt_may_be_this_machines
 
 
 @attrs.define
