@@ -109,20 +109,25 @@ def test_a_logout(box, user):
     assert_works_then_logs_out(box, user)
 
 
+def write_ssh_config(box, extra=""):
+    """The container's telnetd stands in for the line, so no console server is in between."""
+    config = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/ssh.md").read_text())[1]
+    config += f"logout.trust_connection = true\n{extra}\n"
+    box.path(CONFIG).write_text(config.replace("cs1.example:2005", "127.0.0.1:2300"))
+    box.shell(documented("ssh.md", "telnet-gateway check"))
+
+
 def test_the_guide_to_ssh(box):
-    """ann's desk is the container too. The container's telnetd stands in for the line."""
+    """ann's desk is the container too."""
     box.shell("ssh-keygen -q -t ed25519 -N '' -f ann; systemctl start ssh")
     box.shell(documented("ssh.md", "apt install"))
     box.shell(documented("ssh.md", "sshd_config.d"))
     box.shell(documented("ssh.md", "authorized_keys"))
-    config = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/ssh.md").read_text())[1]
-    config += "logout.trust_connection = true\n"  # no console server is in between
-    box.path(CONFIG).write_text(config.replace("cs1.example:2005", "127.0.0.1:2300"))
-    box.shell(documented("ssh.md", "telnet-gateway check"))
+    write_ssh_config(box)
     box.path("/etc/ssh/ssh_config.d/gw.conf").write_text(
         f"Host gw\nHostName 127.0.0.1\nUser ann\nIdentityFile {CLONE}/ann\nStrictHostKeyChecking accept-new\n"
     )
-    assert box.shell("ssh gw").splitlines()[1].split()[:4] == ["db1", "free", "-", "write,take"]
+    assert box.shell("ssh gw").splitlines()[1].split()[:4] == ["db1", "free", "-", "write,watch,take"]
     assert box.run("ssh gw id").returncode == 1
 
     before = len(entries(box, "logout"))
@@ -135,6 +140,13 @@ def test_the_guide_to_ssh(box):
         assert ann.wait() == 0
     (entry,) = eventually(lambda: entries(box, "logout")[before:], 40)
     assert (entry["outcome"], entry["person"], jobs(box)) == ("confirmed", "ann", [])
+
+
+def test_a_watcher_reads_a_recording_by_ssh(box):
+    """With ann's account from the test above."""
+    write_ssh_config(box, 'record.when = "always"')
+    eventually(lambda: re.search(r"\| .*login: ", box.run(documented("recording.md", "ssh gw")).stdout))
+    assert eventually(lambda: entries(box, "log"))[-1]["person"] == "ann"
 
 
 def test_a_reload(box, user):
@@ -230,3 +242,13 @@ def test_interception_fails_closed_with_a_typo_at_boot(box):
 
     box.shell(f"sed -i /timout/d {CONFIG}; systemctl start telnet-gateway")
     assert "the host" in dial(box, 23), box.shell(f"tail -n 3 {AUDIT}")
+
+
+def test_interception_stays_off_once_it_is_removed(box):
+    """With the drop-in and the site from the test above. This test's config intercepts nothing."""
+    box.shell(documented("interception.md", "--remove"))
+    box.shell("systemctl restart nftables; systemctl restart telnet-gateway-firewall")
+    assert "telnet_gateway" not in box.shell("nft list tables")
+    before = len(entries(box, "connect"))
+    assert "the host" in dial(box, 23)
+    assert len(entries(box, "connect")) == before
