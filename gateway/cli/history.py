@@ -1,19 +1,29 @@
 """The `history` command: who was logged in, and how each session ended."""
 
+import gc
 import json
 import resource
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
 from gateway.cli.output import AddCommand, complain, person, with_json
 from gateway.config.values import TIME_FORMS, Invalid, nearest, parse_time, show
 from gateway.device.outcome import Outcome
-from gateway.store.audit_files import Entry, find_log, log_time, read_entries, with_rotated
-from gateway.store.history import Query, Record, sessions
+from gateway.store.history import (
+    Entry,
+    Query,
+    Record,
+    find_log,
+    log_time,
+    read_entries,
+    sessions,
+    with_rotated,
+)
 from gateway.text import printable, spell_duration
 
 _HEADER = "SESSION HOST CLIENT PERSON USER STARTED ENDED ENDING REASON OUTCOME DETAIL".split()
@@ -69,10 +79,11 @@ def history(args: Namespace) -> int:
     query = Query(args.host, args.user, since, until, args.outcome, args.session, args.person)
     log = read_entries(paths, complain)
     records = filter(query.picks, sessions(log if args.host is None else _warn_if_unknown(args.host, log)))
-    if args.json:
-        _print_json(records)
-    else:
-        _print_table(records)
+    gc.disable()  # records form no cycles, and looking for some takes a tenth of the time
+    try:
+        (_print_json if args.json else _print_table)(records)
+    finally:
+        gc.enable()
     return 0
 
 
@@ -98,8 +109,10 @@ def _allow_many_files() -> None:
 def _print_json(records: Iterator[Record]) -> None:
     """An array, with one object on each line."""
     opening = "["
-    while page := [f"  {json.dumps(record.as_json())}" for record in islice(records, _PAGE)]:
-        print(opening, ",\n".join(page), sep="\n", end="")
+    while page := [record.as_json() for record in islice(records, _PAGE)]:
+        # One call for a page takes half the time. No string can hold this separator, as its quotes are bare.
+        objects = json.dumps(page)[1:-1].replace('}, {"session": ', '},\n  {"session": ')
+        print(f"{opening}\n  {objects}", end="")
         opening = ","
     print("[]" if opening == "[" else "\n]")
 
@@ -164,9 +177,12 @@ def _detail(record: Record) -> str:
 
 def _local(time: str | None) -> str:
     """In local time, to the second."""
-    if not time:
-        return "-"
     try:
-        return datetime.fromisoformat(time).astimezone().isoformat(" ")[:19]
+        return _local_minute(time[:16]) + time[16:19] if time else "-"
     except (ValueError, OverflowError, OSError):  # at the calendar's very ends
-        return time
+        return str(time)
+
+
+@lru_cache(maxsize=1024)
+def _local_minute(minute: str) -> str:
+    return datetime.fromisoformat(f"{minute}Z").astimezone().isoformat(" ")[:16]

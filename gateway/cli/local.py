@@ -1,4 +1,7 @@
-"""The commands that need no running gateway: they start one, or work on its config and its stored files."""
+"""The commands that need no running gateway: they start one, or work on its config and its stored files.
+
+Whatever needs trio is imported by the command that uses it, since that takes as long as all other imports.
+"""
 
 from argparse import Namespace
 from importlib.resources import files
@@ -11,10 +14,9 @@ from gateway.config.reader import load
 from gateway.config.source import find_state_dir
 from gateway.errors import Failure
 from gateway.net.firewall import firewall_script, removal_script
-from gateway.observe.log import LEVELS
-from gateway.store.traces import latest_trace
 from gateway.text import printable
 
+_LEVELS = ("debug", "info", "warning", "error")
 _DEMO_PORTS = {
     "--port": "the demo's host; else 2323",
     "--status-port": "the status page; else 9728",
@@ -36,7 +38,7 @@ def add_commands(add: AddCommand) -> None:
         "--metrics", metavar="ADDRESS", help="where metrics are served (127.0.0.1:9727), or off"
     )
     command.add_argument(
-        "--log-level", type=str.lower, choices=LEVELS, default="info", help="info unless set"
+        "--log-level", type=str.lower, choices=_LEVELS, default="info", help="info unless set"
     )
 
     command = add(check, "report every fault in a config, or list its ports and their settings")
@@ -98,6 +100,8 @@ def demo(args: Namespace) -> int:
 
 
 def trace(args: Namespace) -> int:
+    from gateway.store.traces import latest_trace
+
     found = latest_trace(find_state_dir(args.config), args.name)
     if found is None:
         raise Failure(

@@ -13,7 +13,6 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 from gateway.text import printable
 
-LEVELS = ("debug", "info", "warning", "error")
 # Each kind of message may appear this often in a window, for each host.
 _BURST, _DEBUG_BURST, _WINDOW = 10, 200, 60.0
 # For `extra`: only an operator can cause this message, so it is never held back.

@@ -1,21 +1,183 @@
-"""Turns the audit log's entries into one record for each session, in bounded memory.
+"""Reads the audit log and its rotated files, and turns their entries into one record for each session.
 
 No record is final until the log ends, since a quarantined line's logout can come months after its session.
 So the records wait in a temporary SQLite table, and only the most recent are in memory.
 """
 
+import gzip
+import heapq
+import io
+import json
 import marshal
+import os
+import re
 import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import closing, suppress
-from datetime import datetime, timedelta
-from operator import attrgetter
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, suppress
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from operator import attrgetter, itemgetter
+from pathlib import Path
+from typing import Any
 
 import attrs
 
 from gateway.config.access import person_name
-from gateway.store.audit_files import Entry, HistoryError, log_time
+from gateway.config.source import find_state_dir, parse, read_text
+from gateway.errors import ConfigError, Failure
 from gateway.telnet.reasons import Reason
+
+# One line of the log. It has an `event`, and a `time` as `log_time` writes it.
+Entry = dict[str, Any]
+# An entry in which one of these is neither text nor null is damaged.
+_TEXT_FIELDS = frozenset(
+    "event session host client reason user outcome line operator note detail resumes "
+    "person certificate".split()
+)
+_LOG_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z")
+_decode_json = json.JSONDecoder().raw_decode  # quicker than json.loads on lines this short
+
+STANDARD_INPUT = Path("-")
+LONGEST_LINE = 1 << 20
+_MOST_REPORTS = 20
+_GZIP_MARK = b"\x1f\x8b"
+_OTHER_MARKS = {b"BZh": "bzip2", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+_COMPRESSED = r"(?:\.(?:gz|bz2|xz|zst))?"
+
+
+# The files.
+
+
+def find_log(config: Path) -> Path:
+    """Read where the log is, and no other key: an auditor may have no right to the certificates."""
+    instead = "name the log's files: telnet-gateway history FILE..."
+    try:
+        table = parse(read_text(config), str(config)).get("gateway")
+    except ConfigError as error:
+        raise ConfigError(*error.faults, f"or {instead}") from None
+    keys = table if isinstance(table, dict) else {}
+    if "audit" not in keys and "state_dir" in keys:
+        return find_state_dir(config) / "audit.jsonl"
+    audit = keys.get("audit", "-")
+    if audit == "-":
+        raise ConfigError(f"{config}: gateway.audit: the log goes to standard output, so {instead}")
+    if not isinstance(audit, str) or not audit or "\0" in audit:
+        raise ConfigError(f"{config}: gateway.audit: is not a file's name; correct it, or {instead}")
+    return config.absolute().parent / os.path.expanduser(audit)
+
+
+def with_rotated(log: Path) -> list[Path]:
+    """The log, and what logrotate has made of it by number or by date, with or without its `extension`."""
+    name, stem, extension = map(re.escape, (log.name, log.stem, log.suffix))
+    after_name = rf"{name}(?:[-._]?\d[-._\dT]*(?:\.backup)?)?"
+    before_extension = rf"{stem}(?:\.\d+|[-._]\d{{4}}-?\d\d[-._\dT]*){extension}"
+    pattern = re.compile(rf"(?:{after_name}|{before_extension}){_COMPRESSED}")
+    try:
+        found = [path for path in log.parent.iterdir() if pattern.fullmatch(path.name) and path.is_file()]
+    except FileNotFoundError:
+        found = []
+    except OSError as error:
+        raise Failure(_cannot_read(log.parent, error)) from None
+    if not found:
+        raise Failure(f"there is no audit log file at {log}; if it is kept elsewhere, name its files")
+    return found
+
+
+def read_entries(paths: list[Path], complain: Callable[[str], None]) -> Iterator[Entry]:
+    """Merge the files by time. Damage is reported and skipped.
+
+    Every file is opened first, so a rotation meanwhile loses nothing.
+    """
+    damaged = 0
+
+    def entries_of(path: Path, file: io.BufferedReader) -> Iterator[Entry]:
+        nonlocal damaged
+        number = 0
+        try:
+            for number, line in enumerate(_lines(_unpacked(file, path)), 1):
+                if entry := _parse(line):
+                    yield entry
+                elif line.strip() or len(line) > LONGEST_LINE:
+                    damaged += 1
+                    if damaged <= _MOST_REPORTS:
+                        complain(f"{path}: line {number} is damaged, and was skipped")
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            complain(f"{path}: is cut short or damaged after line {number}; the rest was skipped")
+        except OSError as error:
+            raise Failure(_cannot_read(path, error)) from None
+
+    with ExitStack() as stack:
+        files = [entries_of(path, stack.enter_context(_open(path))) for path in _oldest_first(paths)]
+        yield from heapq.merge(*files, key=itemgetter("time"))
+    if damaged > _MOST_REPORTS:
+        complain(f"in all, {damaged} damaged lines were skipped")
+
+
+def log_time(moment: datetime) -> str:
+    """Write a time in the log's form, which sorts as the times do: 2026-03-01T14:00:00.000Z."""
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def _parse(line: bytes) -> Entry | None:
+    """Return None for a damaged line."""
+    if len(line) > LONGEST_LINE:
+        return None
+    try:
+        text = line.decode().lstrip("\0\ufeff").strip()  # a power cut can leave NULs
+        entry, end = _decode_json(text)
+        moment = datetime.fromisoformat(entry["time"])
+        if not _LOG_TIME.fullmatch(entry["time"]):
+            entry["time"] = log_time(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+        return None
+    for field, value in entry.items():
+        if type(value) is not str and value is not None and field in _TEXT_FIELDS:
+            return None
+    return entry if entry.get("event") and end == len(text) else None
+
+
+def _lines(file: io.BufferedIOBase) -> Iterator[bytes]:
+    """Of a line that is too long, yield only enough to show that."""
+    pieces = iter(partial(file.readline, LONGEST_LINE + 1), b"")
+    for line in pieces:
+        yield line
+        while len(line) > LONGEST_LINE and not line.endswith(b"\n"):
+            line = next(pieces, b"")
+
+
+def _oldest_first(paths: list[Path]) -> list[Path]:
+    """As their names suggest. This settles only the order of entries that have the same time."""
+
+    def age(path: Path) -> tuple[int, int, str]:
+        if number := re.search(r"\.(\d{1,5})(?:\.\D\w*)*$", path.name):
+            return 0, -int(number[1]), path.name
+        return (1 if re.search(r"\d{4}", path.name) else 2), 0, path.name
+
+    return sorted(dict.fromkeys(paths), key=age)
+
+
+def _open(path: Path) -> io.BufferedReader:
+    try:
+        return open(0, "rb", closefd=False) if path == STANDARD_INPUT else path.open("rb")
+    except OSError as error:
+        raise Failure(_cannot_read(path, error)) from None
+
+
+def _unpacked(file: io.BufferedReader, path: Path) -> io.BufferedIOBase:
+    head = file.peek()
+    for mark, program in _OTHER_MARKS.items():
+        if head.startswith(mark):
+            raise Failure(f"{path} is compressed with {program}; unpack it, or compress it with gzip")
+    return gzip.GzipFile(fileobj=file) if head.startswith(_GZIP_MARK) else file
+
+
+def _cannot_read(path: Path, error: OSError) -> str:
+    advice = "; run this as root or as the gateway's user" if isinstance(error, PermissionError) else ""
+    return f"cannot read {path}: {error.strerror}{advice}"
+
+
+# The sessions.
 
 RECORDS_IN_MEMORY = 20_000
 _SESSION_EVENTS = frozenset({"connect", "login", "warning", "held", "working", "logout", "close"})
@@ -23,8 +185,6 @@ _SESSION_EVENTS = frozenset({"connect", "login", "warning", "held", "working", "
 _LATE_REASONS = frozenset({Reason.RECOVERY.value, Reason.ADMIN.value})
 _LOGOUT_FIELDS = ("time", "user", "reason", "outcome")
 _MOST_KEPT = 1000  # of one session's users, and of its logouts
-# The JSON always has these fields, and has the others only where they are set.
-_ALWAYS_SHOWN = "session host client person user started ended ending reason outcome".split()
 _SHOWN_IF_SET = "detail line certificate earlier_users held working resumes operator note".split()
 
 
@@ -106,7 +266,18 @@ class Record:
         return self.idle_limit if self.reason == "idle" else None
 
     def as_json(self) -> dict[str, object]:
-        fields: dict[str, object] = {name: getattr(self, name) or None for name in _ALWAYS_SHOWN}
+        fields: dict[str, object] = {
+            "session": self.session,
+            "host": self.host or None,
+            "client": self.client or None,
+            "person": self.person or None,
+            "user": self.user,
+            "started": self.started,
+            "ended": self.ended,
+            "ending": self.ending,
+            "reason": self.reason or None,
+            "outcome": self.outcome,
+        }
         for name in _SHOWN_IF_SET:
             if value := getattr(self, name):
                 fields[name] = value
@@ -162,12 +333,13 @@ def sessions(entries: Iterable[Entry]) -> Iterator[Record]:
                     record.end_without_close(runs.end_of(record.session))
                 yield record
     except sqlite3.OperationalError as error:
-        raise HistoryError(
+        raise Failure(
             f"cannot keep the sessions in a temporary file: {error}; set TMPDIR to a directory with room"
         ) from None
 
 
 _QUICK_MARSHAL = 2  # later versions look for repeated objects
+_HASHES = 1 << 23
 _values_of = attrgetter(*attrs.fields_dict(Record))
 
 
@@ -177,6 +349,7 @@ class _Table:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         self._in_memory: dict[str, Record] = {}
+        self._hashes_seen = bytearray(_HASHES)  # so that a new session seldom costs a query
         database.executescript("""
             PRAGMA journal_mode = OFF;
             PRAGMA temp_store = FILE;
@@ -191,12 +364,12 @@ class _Table:
             return record
         if len(self._in_memory) >= RECORDS_IN_MEMORY:
             self._write_out()
-        query = "SELECT record FROM sessions WHERE session = ?"
-        if row := self._database.execute(query, [_key(session)]).fetchone():
+        slot, query = hash(session) % _HASHES, "SELECT record FROM sessions WHERE session = ?"
+        if self._hashes_seen[slot] and (row := self._database.execute(query, [_key(session)]).fetchone()):
             record = Record(*marshal.loads(row[0]))
         else:
             record = Record(session, entry["time"], entry.get("host"), entry.get("line"), entry.get("client"))
-        self._in_memory[session] = record
+        self._in_memory[session], self._hashes_seen[slot] = record, True
         return record
 
     def oldest_first(self) -> Iterator[Record]:
@@ -220,8 +393,9 @@ class _Table:
         self._in_memory.clear()
 
 
-def _key(session: str) -> bytes:
-    return session.encode(errors="surrogatepass")  # JSON allows a lone surrogate, and SQLite's text does not
+def _key(session: str) -> bytearray:
+    """JSON allows a lone surrogate, and SQLite's text does not. A bytearray is quicker to bind than bytes."""
+    return bytearray(session, "utf-8", "surrogatepass")
 
 
 class _Runs:

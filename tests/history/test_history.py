@@ -13,7 +13,7 @@ import pytest
 
 from gateway.cli.main import main
 from gateway.config.values import parse_time
-from gateway.store.audit_files import LONGEST_LINE, log_time
+from gateway.store.history import LONGEST_LINE, log_time
 from tests.support.peers import DO
 from tests.support.tools import cli, eventually, need, run
 
