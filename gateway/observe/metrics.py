@@ -2,14 +2,16 @@
 
 Counts are plain numbers, so a session pays only a dictionary update for an event. A scrape formats them on
 the event loop, a few samples at a time. A thread would not spare the sessions: it would hold the GIL.
-Formatting takes over a millisecond a host, so a part whose values are as in the last scrape is used again.
+
+The library takes about a millisecond for a host's samples, but most hosts have the same values, such as all
+zeros. So it formats each metric's values once, with placeholders for the names of the host and the line.
 """
 
 import platform
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, islice, product
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from itertools import accumulate, product
 from math import inf
 from typing import Any
 
@@ -28,10 +30,12 @@ from gateway.telnet.parser import Anomaly
 from gateway.telnet.reasons import CloseReason, Reason, WarningReason, WarningReply
 
 _PREFIX = "telnet_gateway_"
-_SAMPLES_AT_ONCE = 64  # formatting them takes about a millisecond
 _WAIT_REASONS = [reason for reason in Reason if reason not in (Reason.REQUESTED, Reason.ADMIN, Reason.TAKEN)]
 _Labels = tuple[str, ...]  # their values
-_Series = Iterable[tuple[Any, ...]]  # for each series, the arguments of its family's `add_metric`
+# What a metric shows of the gateway, a host or a line: their names, and each value by its other labels.
+_Values = tuple[tuple[_Labels, float], ...]
+_Parts = Iterable[tuple[_Labels, _Values]]
+_PLACEHOLDERS = ("%(0)s", "%(1)s")
 
 
 @attrs.define
@@ -84,10 +88,13 @@ class _Gauge:
     name: str
     help: str
     labels: Sequence[str]
-    read: Callable[["Metrics", _Hosts], _Series]
+    read: Callable[["Metrics", _Hosts], _Parts]
 
-    def family(self) -> Any:
-        return GaugeMetricFamily(_PREFIX + self.name, self.help, labels=self.labels)
+    def family(self, names: _Labels, values: _Values | None) -> Metric:
+        family = GaugeMetricFamily(_PREFIX + self.name, self.help, labels=self.labels)
+        for labels, value in values or ():
+            family.add_metric((*names, *labels), value)
+        return family
 
 
 @attrs.frozen
@@ -101,20 +108,29 @@ class _GatewayCounter:
     def attribute(self) -> str:
         return self.name.removesuffix("_total")
 
-    def family(self) -> Any:
-        return CounterMetricFamily(_PREFIX + self.name, self.help)
+    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Parts:
+        return _one(getattr(metrics, self.attribute))
 
-    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Series:
-        return [((), getattr(metrics, self.attribute))]
+    def family(self, names: _Labels, values: _Values | None) -> Metric:
+        return CounterMetricFamily(_PREFIX + self.name, self.help, values[0][1] if values else None)
 
 
 @attrs.frozen
-class _Counter:
-    """Counts a host's events of one kind. Every set of `labels` is shown, from zero."""
+class _OfHosts:
+    """A metric that is made of each host's counts of one kind of event."""
 
     name: str
     help: str
     event: EventKind | None
+
+    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Parts:
+        return (((name,), tuple(host.counts.of(self.name).items())) for name, host in hosts.items())
+
+
+@attrs.frozen
+class _Counter(_OfHosts):
+    """Every set of `labels` is shown, from zero."""
+
     labels: Mapping[str, Iterable[str]] = attrs.Factory(dict)
 
     def record(self, counts: HostCounts, event: Event) -> None:
@@ -122,23 +138,19 @@ class _Counter:
         fields = [label if label in ("method", "outcome") else "reason" for label in self.labels]
         counts.add(self.name, tuple([getattr(event, field) for field in fields]))
 
-    def family(self) -> Any:
-        return CounterMetricFamily(_PREFIX + self.name, self.help, labels=["host", *self.labels])
-
-    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Series:
-        label_sets = list(product(*(map(str, values) for values in self.labels.values())))
-        for name, host in hosts.items():
-            values = host.counts.of(self.name)
-            yield from [((name, *labels), values.get(labels, 0)) for labels in label_sets]
+    def family(self, names: _Labels, values: _Values | None) -> Metric:
+        family = CounterMetricFamily(_PREFIX + self.name, self.help, labels=["host", *self.labels])
+        if values is not None:
+            counts = dict(values)
+            for labels in product(*(map(str, each) for each in self.labels.values())):
+                family.add_metric((*names, *labels), counts.get(labels, 0))
+        return family
 
 
 @attrs.frozen
-class _Histogram:
-    """Counts the `seconds` of a host's events of one kind."""
+class _Histogram(_OfHosts):
+    """Counts the events' `seconds`."""
 
-    name: str
-    help: str
-    event: EventKind
     bounds: Sequence[float]
     labels = ("le",)
 
@@ -151,55 +163,63 @@ class _Histogram:
             counts.add(self.name, self.bucket(event.seconds))
             counts.add(self.name, ("sum",), event.seconds)
 
-    def family(self) -> Any:
-        return HistogramMetricFamily(_PREFIX + self.name, self.help, labels=["host"])
-
-    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Series:
-        buckets = [self.bucket(bound) for bound in (*self.bounds, inf)]
-        for name, host in hosts.items():
-            values = host.counts.of(self.name)
-            totals = zip(buckets, accumulate(values.get(each, 0) for each in buckets), strict=True)
-            yield (name,), [(le, total) for (le,), total in totals], values.get(("sum",), 0)
+    def family(self, names: _Labels, values: _Values | None) -> Metric:
+        family = HistogramMetricFamily(_PREFIX + self.name, self.help, labels=["host"])
+        if values is not None:
+            counts, buckets = dict(values), [self.bucket(bound) for bound in (*self.bounds, inf)]
+            totals = zip(buckets, accumulate(counts.get(each, 0) for each in buckets), strict=True)
+            family.add_metric(names, [(le, total) for (le,), total in totals], counts.get(("sum",), 0))
+        return family
 
 
-def _each_host(value_of: Callable[[_ScrapedHost], float]) -> Callable[["Metrics", _Hosts], _Series]:
-    return lambda _, hosts: (((name,), value_of(host)) for name, host in hosts.items())
+def _one(value: float, *names: str) -> _Parts:
+    return [(names, (((), value),))]
 
 
-def _lines(metrics: "Metrics", hosts: _Hosts) -> _Series:
+def _each_host(value_of: Callable[[_ScrapedHost], float]) -> Callable[["Metrics", _Hosts], _Parts]:
+    return lambda _, hosts: (part for name, host in hosts.items() for part in _one(value_of(host), name))
+
+
+def _of_port(port: Host, value: float) -> _Parts:
+    """Only the ports of a range have a `line`."""
+    return _one(value, port.name, port.line) if port.in_range else _one(value, port.name)
+
+
+def _lines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
     for name, host in hosts.items():
         if host.states:
-            yield from [((name, state), host.states[state]) for state in metrics.line_states]
+            yield (name,), tuple([((state,), host.states[state]) for state in metrics.line_states])
 
 
-def _quarantines(metrics: "Metrics", hosts: _Hosts) -> _Series:
-    """Only the ports of a range have a `line`. A host that was removed has no ports, and shows 0."""
+def _quarantines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
+    """A host that was removed has no ports, and shows 0."""
     quarantined, without_ports = set(metrics.quarantined_lines()), dict(hosts)
     for port in metrics.ports.values():
         without_ports.pop(port.name, None)
-        yield (port.name, port.line) if port.in_range else (port.name,), port.line in quarantined
-    yield from (((name,), 0) for name in without_ports)
+        yield from _of_port(port, port.line in quarantined)
+    for name in without_ports:
+        yield from _one(0, name)
 
 
-def _unreachable_lines(metrics: "Metrics", hosts: _Hosts) -> _Series:
+def _unreachable_lines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
     for port, error in metrics.always_connected():
-        yield (port.name, port.line) if port.in_range else (port.name,), error is not None
+        yield from _of_port(port, error is not None)
 
 
 # fmt: off
 _METRICS: Sequence[_Gauge | _GatewayCounter | _Counter | _Histogram] = (
     _Gauge("build_info", "Always 1.", ["version", "python"],
-           lambda *_: [((__version__, platform.python_version()), 1)]),
+           lambda *_: _one(1, __version__, platform.python_version())),
     _Gauge("config_last_reload_successful", "0 after a reload that changed nothing.", [],
-           lambda metrics, _: [((), metrics.reload_succeeded)]),
+           lambda metrics, _: _one(metrics.reload_succeeded)),
     _Gauge("sessions_limit", "The gateway's max_sessions, as lowered to fit.", [],
-           lambda metrics, _: [((), metrics.session_limit)]),
+           lambda metrics, _: _one(metrics.session_limit)),
     _GatewayCounter("internal_errors_total", "Faults in the gateway's own code."),
     _GatewayCounter("audit_errors_total", "Failed writes to the audit log, and dropped lines."),
     _GatewayCounter("journal_errors_total", "Failed or slow writes to the journal, and its removals."),
     _GatewayCounter("recording_errors_total", "Times that a recording began to lose output."),
     _Gauge("recordings_failing", "Ports whose recording cannot be written now.", [],
-           lambda metrics, _: [((), len(metrics.recording_problems()))]),
+           lambda metrics, _: _one(len(metrics.recording_problems()))),
     _GatewayCounter("admin_socket_errors_total", "Times that the admin socket was found removed."),
     _Gauge("sessions_active", "Live sessions.", ["host"],
            _each_host(lambda host: host.counts.sessions_active)),
@@ -262,7 +282,7 @@ class Metrics:
         self.line_states: Iterable[str] = ()
         self._state_of: Callable[[Host], str] | None = None
         self._counts: defaultdict[str, HostCounts] = defaultdict(HostCounts)
-        self._last_parts: dict[str, bytes] = {}  # by the format, the metric and the values in the part
+        self._templates: dict[object, str] = {}  # those that the last scrape used
         self._process = ProcessCollector(registry=None)
 
     def configure(self, ports: Mapping[str, Host], quarantined_lines: Callable[[], Collection[str]]) -> None:
@@ -337,22 +357,20 @@ class Metrics:
         except (ValueError, TypeError):  # some versions assume that the header's version is a number
             encode, content_type = choose_encoder("")
         hosts, end = await self._gather_hosts(), encode(_Collected([]))
-        page, parts = [], {}
+        page, templates = [], dict[object, str]()
         for metric in _METRICS:
             # The encoder writes whole pages, so a part loses its heading and any `# EOF`.
-            heading = encode(_Collected([metric.family()])).removesuffix(end)
+            heading = encode(_Collected([metric.family((), None)])).removesuffix(end)
             page.append(heading)
-            for batch in _batches(metric, metric.read(self, hosts)):
-                key = f"{content_type} {metric.name} {batch}"
-                if not (part := self._last_parts.get(key)):
-                    family = metric.family()
-                    for series in batch:
-                        family.add_metric(*series)
-                    part = encode(_Collected([family])).removeprefix(heading).removesuffix(end)
-                parts[key] = part
-                page.append(part)
+            for names, values in metric.read(self, hosts):
+                key = content_type, metric.name, len(names), values
+                if not (template := templates.get(key) or self._templates.get(key)):
+                    text = encode(_Collected([metric.family(_PLACEHOLDERS[: len(names)], values)]))
+                    template = text.removeprefix(heading).removesuffix(end).decode()
+                templates[key] = template
+                page.append((template % _escaped(names)).encode())
                 await give_way()
-        self._last_parts = parts
+        self._templates = templates
         return [*page, encode(self._process)], content_type
 
     async def _gather_hosts(self) -> _Hosts:
@@ -375,11 +393,12 @@ class Metrics:
         return hosts
 
 
-def _batches(metric: object, series: _Series) -> Iterator[_Series]:
-    samples_each = len(metric.bounds) + 3 if isinstance(metric, _Histogram) else 1
-    rest = iter(series)
-    while batch := list(islice(rest, max(1, _SAMPLES_AT_ONCE // samples_each))):
-        yield batch
+def _escaped(names: _Labels) -> dict[str, str]:
+    """The label value for each placeholder. Every format escapes these three characters, and no other."""
+    return {
+        key: name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+        for key, name in zip("01", names, strict=False)
+    }
 
 
 @attrs.frozen

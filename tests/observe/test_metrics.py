@@ -8,7 +8,7 @@ import json
 import attrs
 import pytest
 import trio
-from prometheus_client import ProcessCollector
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.openmetrics import parser as open_metrics
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -154,13 +154,22 @@ async def test_a_page_of_many_parts_has_each_heading_once(accept):
     assert max(part.count(b"\n") for part in parts) < 100
 
 
-async def test_only_the_parts_that_changed_are_written_again():
-    metrics = metrics_of(hosts("a", "b", "c"))
-    before, _ = await metrics.scrape()
+async def test_the_same_values_are_formatted_once(monkeypatch):
+    formatted = []
+
+    def encode(collector):
+        formatted.extend(sample.name for family in collector.collect() for sample in family.samples)
+        return generate_latest(collector)
+
+    monkeypatch.setattr("gateway.observe.metrics.choose_encoder", lambda _: (encode, "text/plain"))
+    metrics = metrics_of(hosts("a", "b", "100%(0)s"))
+    assert (await samples(metrics))["sessions_total", "100%(0)s"] == 0
+    assert formatted.count("telnet_gateway_sessions_total") == 1
+    formatted.clear()
     metrics.counts_of("b").to_host += 1
-    after, _ = await metrics.scrape()
-    written = [new for old, new in zip(before, after, strict=True) if new is not old and new[:1] != b"#"]
-    assert [part.partition(b"{")[0] for part in written] == [b"telnet_gateway_bytes_total"]
+    found = await samples(metrics)
+    assert [found["bytes_total", "to_host", name] for name in "ab"] == [0, 1]
+    assert {name for name in formatted if "process" not in name} == {"telnet_gateway_bytes_total"}
 
 
 async def test_totals_carry_every_count_to_another_program():
