@@ -105,7 +105,7 @@ class Audit:
     """Writes the events that auditors need. The observer owns it."""
 
     def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
-        self._writer = LineWriter(open_audit(path), on_error)
+        self._writer = LineWriter(open_audit(path), on_error, syncs=True)
         self._recorded = self._flushed = 0  # in entries
         self._flushing: trio.Event | None = None
         if path and _ends_mid_line(path):  # a crash or a full disk tore it; the next line must stand alone

@@ -1,5 +1,6 @@
 """Writes lines from a thread, so that a full disk or a stalled pipe never stalls a session."""
 
+import errno
 import os
 import select
 import stat
@@ -11,15 +12,16 @@ from collections.abc import Callable
 _QUEUE_LIMIT = 4 << 20
 # Lines gather for this long after each write: waking the thread for every one would slow the gateway.
 _GATHER = 0.02
-_RETRY = 1.0
+_RETRY, _CLOSING_TIME = 1.0, 5.0
 _UNMADE_SIZE = 512  # what a line counts for until it has been made
 
 
 class LineWriter:
     """Lines that cannot be written wait, in a bounded queue, and are tried again. It owns its descriptor."""
 
-    def __init__(self, fd: int, on_error: Callable[[str], None]) -> None:
-        self._fd = fd
+    def __init__(self, fd: int, on_error: Callable[[str], None], *, syncs: bool = False) -> None:
+        """With `syncs`, lines in a file count as written only once they would outlast a power cut."""
+        self._fd, self._syncs = fd, syncs
         self._on_error = on_error  # called from either thread
         self._queue: deque[bytes | Callable[[], bytes]] = deque()
         self._accepted = self._finished = 0  # in bytes; each is changed by one thread only
@@ -64,10 +66,10 @@ class LineWriter:
             self._switching = fd
         self._wake.set()
 
-    def close(self, patience: float = 2.0) -> None:
+    def close(self) -> None:
         self._closing = True
         self._wake.set()
-        self._thread.join(patience)
+        self._thread.join(_CLOSING_TIME)
 
     def _run(self) -> None:
         unwritten, torn = b"", False
@@ -119,14 +121,26 @@ class LineWriter:
     def _write(self, data: bytes) -> int:
         written = 0
         try:
+            is_file = stat.S_ISREG(os.fstat(self._fd).st_mode)
             # A pipe that polls as writable takes PIPE_BUF bytes without blocking.
-            step = len(data) if stat.S_ISREG(os.fstat(self._fd).st_mode) else select.PIPE_BUF
+            step = len(data) if is_file else select.PIPE_BUF
             poller = select.poll()
             poller.register(self._fd, select.POLLOUT)
             while written < len(data):
                 if not poller.poll(_RETRY * 1000):
                     raise TimeoutError(0, "its reader has stalled")
                 written += os.write(self._fd, data[written : written + step])
+            if written and is_file and self._syncs:
+                _sync(self._fd)
         except OSError as error:
             self._on_error(error.strerror or str(error))
         return written
+
+
+def _sync(fd: int) -> None:
+    """After a failure the lines are not written again, since the file may have them."""
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # a file system that cannot sync
+            raise

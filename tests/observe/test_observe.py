@@ -1,5 +1,6 @@
 """Metrics, the audit log and diagnostics, in good times and bad."""
 
+import errno
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import signal
 import subprocess
 from contextlib import closing, suppress
 from pathlib import Path
+from threading import get_ident
 
 import pytest
 import trio
@@ -186,3 +188,36 @@ async def test_an_audit_log_that_cannot_be_written_holds_nobody_up():
             observer.emit(Event(EventKind.LOGOUT))
             await observer.audit_written()
     assert metrics.audit_errors
+
+
+async def test_an_entry_is_synced_by_another_thread_before_it_counts_as_written(tmp_path, monkeypatch):
+    path, synced = tmp_path / "audit.jsonl", []
+    monkeypatch.setattr(os, "fsync", lambda _: synced.append((get_ident(), path.read_text().count("\n"))))
+    with closing(Observer(Metrics(), path)) as observer:
+        for _ in range(100):
+            observer.emit(Event(EventKind.LOGOUT))
+        await observer.audit_written()
+        assert synced[-1][1] == 100 and len(synced) < 50 and get_ident() not in dict(synced)
+
+
+@pytest.mark.parametrize(("code", "is_reported"), [(errno.EIO, True), (errno.EINVAL, False)])
+def test_a_failed_sync_writes_no_line_twice(tmp_path, monkeypatch, code, is_reported):
+    def fail(_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", fail)
+    path, errors = tmp_path / "log", []
+    with closing(LineWriter(os.open(path, os.O_WRONLY | os.O_CREAT), errors.append, syncs=True)) as writer:
+        writer.write(b"one\n")
+    assert (path.read_text(), errors) == ("one\n", [os.strerror(code)] * is_reported)
+
+
+@pytest.mark.parametrize("open_ends", [os.pipe, os.openpty])
+def test_a_pipe_or_a_terminal_is_not_synced(open_ends, monkeypatch):
+    errors, (reader, writer_end) = [], open_ends()
+    monkeypatch.setattr(os, "fsync", errors.append)
+    with closing(LineWriter(writer_end, errors.append, syncs=True)) as writer:
+        writer.write(b"one\n")
+        assert os.read(reader, 3) == b"one"
+    os.close(reader)
+    assert not errors
