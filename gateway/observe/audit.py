@@ -18,30 +18,10 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
 
 FORMAT_VERSION = 1
-_PATIENCE = 1.0  # of whoever waits for an entry to be written
 _BACKLOG_FOR_REFUSALS = 256 << 10  # the rest of the writer's queue is kept for other entries
-_NAMES = {
-    kind: kind.value
-    for kind in (
-        EventKind.CONNECT,
-        EventKind.REFUSE,
-        EventKind.WARNING,
-        EventKind.LOGOUT,
-        EventKind.HELD,
-        EventKind.WORKING,
-        EventKind.WATCH,
-        EventKind.UNWATCH,
-        EventKind.TAKE,
-        EventKind.LOG,
-        EventKind.CLOSE,
-        EventKind.ADMIN,
-        EventKind.RELOAD,
-        EventKind.LOGIN,
-        EventKind.START,
-        EventKind.STOP,
-        EventKind.UPGRADE,
-    )
-} | {EventKind.UNREACHABLE: "refuse"}
+_AUDITED = "connect refuse login warning held working logout close watch unwatch take log".split()
+_AUDITED += "admin reload start stop upgrade".split()
+_NAMES = {EventKind(name): name for name in _AUDITED} | {EventKind.UNREACHABLE: "refuse"}
 _FIELDS = [field.name for field in attrs.fields(Event) if field.name != "kind"]
 _values_of = attrgetter(*_FIELDS)
 
@@ -62,12 +42,10 @@ def _whole_seconds(moment: int) -> str:
 def open_audit(path: Path | None) -> int:
     """Open the file, or standard output for None."""
     try:
+        if not path:
+            return os.dup(1)
         # Without O_NONBLOCK, opening a FIFO that nobody reads would never return.
-        return (
-            os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o600)
-            if path
-            else os.dup(1)
-        )
+        return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o600)
     except OSError as error:
         raise AuditError(
             f"cannot open the audit log {path or 'on standard output'}: {error.strerror}; "
@@ -101,44 +79,27 @@ def _line(name: str, moment: float, event: Event) -> bytes:
     return (json.dumps(entry) + "\n").encode()
 
 
-class Audit:
+class Audit(LineWriter):
     """Writes the events that auditors need. The observer owns it."""
 
     def __init__(self, path: Path | None, on_error: Callable[[str], None]) -> None:
-        self._writer = LineWriter(open_audit(path), on_error, syncs=True)
+        super().__init__(open_audit(path), on_error, syncs=True)
         self._recorded = self._flushed = 0  # in entries
         self._flushing: trio.Event | None = None
         if path and _ends_mid_line(path):  # a crash or a full disk tore it; the next line must stand alone
-            self._writer.write(b"\n")
-
-    @property
-    def is_written(self) -> bool:
-        return not self._writer.backlog
-
-    @property
-    def is_failing(self) -> bool:
-        return self._writer.failing and not self.is_written
+            self.write(b"\n")
 
     def has_room_for_refusals(self) -> bool:
-        return self._writer.backlog < _BACKLOG_FOR_REFUSALS
-
-    def switch(self, fd: int) -> None:
-        self._writer.switch(fd)
-
-    def flush(self) -> None:
-        self._writer.flush(_PATIENCE)
-
-    def close(self) -> None:
-        self._writer.close()
+        return self.backlog < _BACKLOG_FOR_REFUSALS
 
     def record(self, event: Event) -> None:
         if name := _NAMES.get(event.kind):
-            self._writer.write(partial(_line, name, time.time(), event))
+            self.write(partial(_line, name, time.time(), event))
             self._recorded += 1
 
     async def written(self) -> None:
         wanted = self._recorded
-        while self._flushed < wanted and not self._writer.failing:
+        while self._flushed < wanted and not self.failing:
             if self._flushing is not None:
                 await self._flushing.wait()
             else:

@@ -54,7 +54,7 @@ class _Handler(logging.Handler):
 
     def __init__(self, writer: LineWriter) -> None:
         super().__init__()
-        self._writer = writer
+        self.writer = writer
         self._windows: dict[object, tuple[float, int]] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -64,10 +64,7 @@ class _Handler(logging.Handler):
         lines = [f"{rfc3339(record.created)} {record.levelname.lower():7} {record.getMessage()}{note}"]
         if record.exc_info and (error := record.exc_info[1]):
             lines += _where(error)
-        self._writer.write("".join(printable(line) + "\n" for line in lines).encode())
-
-    def wait_until_written(self) -> None:
-        self._writer.flush(patience=1.0)
+        self.writer.write("".join(printable(line) + "\n" for line in lines).encode())
 
     def _admit(self, record: logging.LogRecord) -> str | None:
         """Return what to add to the message, or None to hold it back."""
@@ -92,7 +89,7 @@ def _where(error: BaseException) -> list[str]:
 def flush_diagnostics() -> None:
     for handler in _log.handlers:
         if isinstance(handler, _Handler):
-            handler.wait_until_written()
+            handler.writer.flush()
 
 
 @contextmanager

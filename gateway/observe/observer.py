@@ -1,4 +1,7 @@
-"""Passes each event to the metrics, the audit log and the diagnostics."""
+"""Passes each event to the metrics, the audit log and the diagnostics.
+
+A flood of refused calls becomes a few entries, whose counts add up to the number of calls.
+"""
 
 import logging
 import time
@@ -14,8 +17,7 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.log import flush_diagnostics, log_event
 from gateway.observe.metrics import HostCounts, Metrics
 
-# Turns a flood of refused calls into a few entries, whose counts add up to the number of calls.
-
+_log = logging.getLogger(__name__)
 INTERVAL = 60.0
 # For each reason, so many callers are counted singly. Further ones are counted by host, and then together.
 MOST_CALLERS, MOST_HOSTS = 100, 50
@@ -94,9 +96,6 @@ class RefusalCounter:
         tally.count = 0
 
 
-_log = logging.getLogger(__name__)
-
-
 class Observer:
     """Hears of all that happens. The gateway has one, and it owns the audit log."""
 
@@ -131,7 +130,7 @@ class Observer:
 
     @property
     def audit_is_failing(self) -> bool:
-        return self._audit.is_failing
+        return self._audit.failing and self._audit.backlog > 0
 
     async def audit_written(self) -> None:
         """Wait until the audit entries so far are written.
@@ -159,7 +158,7 @@ class Observer:
         self._refusals.flush()
         self._audit.flush()
         flush_diagnostics()
-        return self._audit.is_written
+        return not self._audit.backlog
 
     def close(self) -> None:
         self._audit.close()

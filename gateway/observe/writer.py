@@ -12,7 +12,7 @@ from collections.abc import Callable
 _QUEUE_LIMIT = 4 << 20
 # Lines gather for this long after each write: waking the thread for every one would slow the gateway.
 _GATHER = 0.02
-_RETRY, _CLOSING_TIME = 1.0, 5.0
+_RETRY, _FLUSH_TIME, _CLOSING_TIME = 1.0, 1.0, 5.0
 _UNMADE_SIZE = 512  # what a line counts for until it has been made
 
 
@@ -50,12 +50,12 @@ class LineWriter:
         if not self._wake.is_set():
             self._wake.set()
 
-    def flush(self, patience: float) -> None:
-        """Block until the lines so far are written, or have failed to be, for `patience` seconds at most."""
+    def flush(self) -> None:
+        """Block until the lines so far are written, or have failed to be, for a second at most."""
         tried = threading.Event()
         self._flushes.append(tried)
         self._wake.set()
-        if not tried.wait(patience):
+        if not tried.wait(_FLUSH_TIME):
             self.failing = True
 
     def switch(self, fd: int) -> None:

@@ -4,8 +4,7 @@ import time
 import pytest
 
 from gateway.observe.events import Event, EventKind
-from gateway.server.status.page import chart_of
-from gateway.server.status.recent import DAY, HOUR, RecentEvents
+from gateway.server.status.recent import DAY, HOUR, RecentEvents, chart_of
 from gateway.server.upgrade import record
 
 NOON = 20_000 * DAY + 12 * HOUR

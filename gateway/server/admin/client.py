@@ -17,6 +17,9 @@ LONGEST_REQUEST = 1 << 20
 LONGEST_TEXT = 1024  # of a message or a reason
 SOCKET_NAME = "admin.sock"
 _LONGEST_SOCKET_PATH = 100  # sun_path holds 108 bytes
+_ANSWER_TIME = 60.0
+# The gateway bounds each logout by the config's timeouts, which a client cannot know.
+_LOGOUT_ANSWER_TIME = 3600.0
 
 CommandName = Literal[
     "status", "sessions", "lines", "logout", "message", "reload", "release", "upgrade", "notices", "clear"
@@ -76,11 +79,6 @@ def socket_address(path: Path) -> Iterator[str]:
         yield f"/proc/self/fd/{fd}/{path.name}"
     finally:
         os.close(fd)
-
-
-_ANSWER_TIME = 60.0
-# The gateway bounds each logout by the config's timeouts, which a client cannot know.
-_LOGOUT_ANSWER_TIME = 3600.0
 
 
 class AdminError(Failure):

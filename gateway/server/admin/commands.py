@@ -22,13 +22,14 @@ from gateway.pace import for_each, give_way, wait_for_turn
 from gateway.server.admin.client import LONGEST_TEXT, BadRequest, Reply, Request
 from gateway.server.gateway import Gateway, ReloadError
 from gateway.server.status.concerns import report_status
-from gateway.server.status.snapshot import describe_line, describe_notice
+from gateway.server.status.snapshot import Snapshot, describe_line, describe_notice
 from gateway.store.records import Job, LineState, Notice, Order, Quarantine, Result, line_label
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import Reason
 from gateway.text import printable
 
-# What a name in an admin command stands for: a host, or one line.
+_IDS_IN_AN_ENTRY = 20
+_LOOKUP_TIME = 5.0
 
 
 @attrs.frozen
@@ -70,38 +71,32 @@ _Logout = Callable[[Trace | None], Awaitable[Reply | None]]
 
 
 async def log_out(request: Request, order: Order, chosen: Selection, gateway: Gateway) -> Reply:
+    async def of_login(line: Line, login: Login, trace: Trace | None) -> Reply | None:
+        """It has waited for a command since before the gateway's start, and so has no session."""
+        if line.login is login:
+            await line.force_logout(order, trace)
+        result = login.logout and login.logout.result
+        return _row(login.job, result, trace) if result else None
+
     async def of_session(session: Session, trace: Trace | None) -> Reply | None:
         if session.is_closed:
             result = session.login.logout.result if session.login.logout else None
         else:
             result = await session.line.force_logout(order, trace)
-        return _row(session.job, session.job.line_name, result, trace) if result else None
+        return _row(session.job, result, trace) if result else None
 
-    async def of_working_line(line: Line, login: Login, trace: Trace | None) -> Reply | None:
-        if line.login is login:
-            await line.force_logout(order, trace)
-        result = login.logout.result if login.logout else None
-        return _row(login.job, login.job.line_name, result, trace) if result else None
-
-    async def of_quarantine(port: Host, quarantine: Quarantine, trace: Trace | None) -> Reply:
-        """Even where the last logout saw a restart."""
-        result = await gateway.recovery.log_out_line(
-            quarantine.job, quarantine.facts.for_operator(), order, trace
-        )
-        return _row(quarantine.job, port.line, result, trace) | {"host": port.name}
-
-    async def of_free_line(port: Host, trace: Trace | None) -> Reply:
-        job = Job.of_line(port, gateway.sessions.new_id())
-        return _row(
-            job, port.line, await gateway.recovery.log_out_line(job, DeviceFacts(), order, trace), trace
-        )
+    async def of_line(port: Host, quarantine: Quarantine | None, trace: Trace | None) -> Reply:
+        """One that is quarantined, even where its last logout saw a restart, or one that is free."""
+        job = quarantine.job if quarantine else Job.of_line(port, gateway.sessions.new_id())
+        facts = quarantine.facts.for_operator() if quarantine else DeviceFacts()
+        return _row(job.renamed(port), await gateway.recovery.log_out_line(job, facts, order, trace), trace)
 
     logouts: list[_Logout] = [partial(of_session, session) for session in _sessions(request, chosen)]
-    logouts += [partial(of_working_line, *each) for each in _working(request, chosen.lines, gateway.lines)]
+    logouts += [partial(of_login, *each) for each in _working(request, chosen.lines, gateway.lines)]
     if request.host is not None and request.user is None and request.person is None:
-        logouts += [partial(of_quarantine, *each) for each in _quarantines(chosen.lines, gateway.lines)]
+        logouts += [partial(of_line, *each) for each in _quarantines(chosen.lines, gateway.lines)]
         if request.free:
-            logouts += [partial(of_free_line, port) for port in _free(chosen.lines, gateway.lines)]
+            logouts += [partial(of_line, port, None) for port in _free(chosen.lines, gateway.lines)]
     rows = await _run_all(logouts, traced=request.trace)
 
     answered, config = {row["id"] for row in rows}, gateway.config
@@ -139,7 +134,6 @@ def _sessions(request: Request, chosen: Selection) -> list[Session]:
 
 
 def _working(request: Request, ports: list[Host], lines: Lines) -> list[tuple[Line, Login]]:
-    """Those that wait for a command since before the gateway's start, and so have no session."""
     is_by_id = _is_by_id(request)
     return [
         (line, login)
@@ -166,18 +160,17 @@ def _free(ports: list[Host], lines: Lines) -> list[Host]:
     return list({port.connect: port for port in free if lines.state_of(port) is LineState.FREE}.values())
 
 
-def _row(job: Job, line: str | None, result: Result, trace: Trace | None) -> Reply:
+def _row(job: Job, result: Result, trace: Trace | None) -> Reply:
     row: Reply = {"id": job.session, "host": job.host}
-    if line:
-        row["line"] = line
+    if job.line_name:
+        row["line"] = job.line_name
     row |= {"outcome": result.outcome, "method": result.method, "detail": result.detail}
     if trace:
         row["trace"] = trace.entries
     return row
 
 
-_IDS_IN_AN_ENTRY = 20
-_LOOKUP_TIME = 5.0
+# The other commands.
 
 
 @attrs.frozen
@@ -194,8 +187,6 @@ class Commands:
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
         self._lines = gateway.lines
-        self._line_access = gateway.line_access
-        self._observer = gateway.observer
 
     async def carry_out(self, request: Request, operator: Operator) -> Reply:
         if request.command == "notices":
@@ -205,14 +196,11 @@ class Commands:
         chosen = select(request.host, self._gateway)
         match request.command:
             case "status":
-                return await report_status(self._gateway)
+                return await report_status(await Snapshot(self._gateway).take())
             case "sessions":
                 return {"sessions": await for_each(chosen.sessions, Session.summary)}
             case "lines":
-                rows = await for_each(
-                    chosen.lines,
-                    lambda port: describe_line(port, self._lines, self._line_access),
-                )
+                rows = await for_each(chosen.lines, lambda port: describe_line(port, self._gateway))
                 return {"lines": [row for row in rows if request.state in (None, row["state"])]}
             case "logout":
                 self._audit(request, operator, request.host)
@@ -314,7 +302,7 @@ class Commands:
             raise BadRequest("--to is for one line; `telnet-gateway lines` lists their names")
         self._audit(request, operator, ports[0].line)
         self._end_ownership(ports)
-        return {"invited": self._line_access.invite(ports[0], guest)}
+        return {"invited": self._gateway.line_access.invite(ports[0], guest)}
 
     async def _reload(self) -> Reply:
         reply: Reply = {"faults": []}
@@ -337,7 +325,7 @@ class Commands:
         if request.to is not None:
             words += ["--to", request.to[:100]]
         port = self._gateway.config.hosts.get(name or "")
-        self._observer.emit(
+        self._gateway.observer.emit(
             Event(
                 EventKind.ADMIN,
                 host=port.name if port else name,

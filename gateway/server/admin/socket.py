@@ -25,13 +25,20 @@ from gateway.server.admin.client import (
 from gateway.server.admin.commands import Commands, Operator
 from gateway.store.state_dir import StateDir, StateDirError
 
-# The admin socket's file in the state directory. Everything here may block on the disk.
-
 _UNREADY_NAME = "admin.new"
+_IO_TIME = 10.0
+_MOST_CONNECTIONS = 96
+# A `logout` may wait for minutes on one host. These leave room for the commands that do not wait.
+_MOST_LOGOUTS = 64
+_CHECK_INTERVAL = 2.0
+_NAME_TIME = 1.0
+_TOKENS_AT_ONCE = 1000
+# Takes `--force`, the operator, and the connection on which the new program answers. It returns why not.
+Upgrade = Callable[[bool, str, socket.socket], Awaitable[str]]
 
 
 class SocketFile:
-    """The admin server owns it, and makes it again if it is removed."""
+    """The socket's file, which the server makes again if it is removed. Each method may block on the disk."""
 
     def __init__(self, state_dir: StateDir) -> None:
         self.path = state_dir.path / SOCKET_NAME
@@ -75,17 +82,6 @@ class SocketFile:
         if self.is_in_place():
             with suppress(OSError):
                 self.path.unlink()
-
-
-_IO_TIME = 10.0
-_MOST_CONNECTIONS = 96
-# A `logout` may wait for minutes on one host. These leave room for the commands that do not wait.
-_MOST_LOGOUTS = 64
-_CHECK_INTERVAL = 2.0
-_NAME_TIME = 1.0
-_TOKENS_AT_ONCE = 1000
-# Takes `--force`, the operator, and the connection on which the new program answers. It returns why not.
-Upgrade = Callable[[bool, str, socket.socket], Awaitable[str]]
 
 
 class AdminServer:

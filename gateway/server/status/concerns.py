@@ -1,14 +1,14 @@
 """What needs a person, and the commands that deal with it.
 
-Each function finds one kind. `_FINDERS` has them in the order in which they are shown, the worst first.
+Each function finds one kind. `find_concerns` has them in the order in which they are shown, the worst first.
 """
 
 import math
 import os
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Iterable, Sequence
-from enum import StrEnum, auto
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import attrs
@@ -20,17 +20,10 @@ from gateway.observe.audit import rfc3339
 from gateway.pace import for_each, give_way
 from gateway.server.admin.client import Reply
 from gateway.server.admin.command_line import command_line
-from gateway.server.status.recent import DAY, HOUR, Entry
-from gateway.server.status.snapshot import (
-    ConsoleServer,
-    RunningGateway,
-    Snapshot,
-    count_states,
-    server_name,
-    take_snapshot,
-)
+from gateway.server.status.recent import DAY, HOUR
+from gateway.server.status.snapshot import Snapshot, count_states
 from gateway.store.journal_format import UNKNOWN_PORT
-from gateway.store.records import Job, LineState, Notice, Quarantine
+from gateway.store.records import Job, Notice, Quarantine
 from gateway.text import count_of
 
 # With more quarantined lines than this, a console server is one concern, and not each of its lines.
@@ -42,23 +35,6 @@ _CERTIFICATE_NOTICE = 14 * DAY
 _NEARLY_FULL = 0.8
 
 
-class Kind(StrEnum):
-    """What is the matter."""
-
-    JOURNAL = auto()
-    AUDIT = auto()
-    RECORDING = auto()
-    QUARANTINED = auto()
-    NOT_CONFIRMED = auto()
-    ORPHANED_QUARANTINE = auto()
-    LINE_UNREACHABLE = auto()
-    UNREACHABLE = auto()
-    RELOAD_FAILED = auto()
-    SESSION_LIMIT = auto()
-    CERTIFICATE = auto()
-    INTERNAL_ERROR = auto()
-
-
 @attrs.frozen
 class Step:
     """A command, and what it is for."""
@@ -67,11 +43,14 @@ class Step:
     command: str
 
 
+_READ_THE_LOG = Step("Read the gateway's log", "journalctl -u telnet-gateway")
+
+
 @attrs.frozen
 class Concern:
     """One thing that needs a person."""
 
-    kind: Kind
+    kind: str  # scripts rely on these words
     title: str
     detail: str
     steps: list[Step]
@@ -81,44 +60,45 @@ class Concern:
 
 async def find_concerns(now: Snapshot) -> list[Concern]:
     found = []
-    for finder in _FINDERS:
-        async for concern in finder(now):
-            found.append(concern)
-            await give_way()
+    for concern in chain(
+        _failed_writes(now),
+        _quarantined_lines(now),
+        _jobs_left_behind(now),
+        _orphaned_quarantines(now),
+        _unreachable_lines(now),
+        _unreachable_hosts(now),
+        _of_the_gateway(now),
+        _expiring_certificates(now),
+    ):
+        found.append(concern)
+        await give_way()
     return found
 
 
-async def _failed_writes(now: Snapshot) -> AsyncIterator[Concern]:
-    config = now.config
-    if now.journal_is_failing:
-        _, problem = now.last_problems.get("journal", (0, "the log has the cause"))
+def _failed_writes(now: Snapshot) -> Iterator[Concern]:
+    config, last_problems = now.config, now.gateway.observer.last_problems
+    if now.gateway.journal_is_failing:
+        _, problem = last_problems.get("journal", (0, "the log has the cause"))
         steps = [_look_at_disk(config.state_dir)]
         detail = f"{problem}. The gateway catches up once it can write."
-        yield Concern(Kind.JOURNAL, "The journal cannot be written", detail, steps)
-    when, problem = now.last_problems.get("audit", (0, ""))
+        yield Concern("journal", "The journal cannot be written", detail, steps)
+    when, problem = last_problems.get("audit", (0, ""))
     if when > now.time - HOUR:
         steps = [_look_at_disk(config.audit.parent) if config.audit else _READ_THE_LOG]
-        yield Concern(Kind.AUDIT, "A write to the audit log failed", problem, steps, since=when)
-    if names := sorted(now.recording_problems):
+        yield Concern("audit", "A write to the audit log failed", problem, steps, since=when)
+    if problems := now.gateway.recorder.problems:
+        names = sorted(problems)
         title = f"The recording of {_some_of(names)} cannot be written"
-        detail = f"Output is being lost: {now.recording_problems[names[0]]}. Sessions go on."
-        yield Concern(Kind.RECORDING, title, detail, [_look_at_disk(config.state_dir)], names)
+        detail = f"Output is being lost: {problems[names[0]]}. Sessions go on."
+        yield Concern("recording", title, detail, [_look_at_disk(config.state_dir)], names)
 
 
-async def _quarantined_lines(now: Snapshot) -> AsyncIterator[Concern]:
-    for server in now.servers:
-        if server.counts[LineState.QUARANTINED]:
-            lines = []
-            for port, state in server.lines:
-                if state is LineState.QUARANTINED and (quarantine := now.quarantine_of(port)):
-                    lines.append((port, quarantine))
-                await give_way()
-            if len(lines) > _MOST_LINES_APART:
-                yield _many_quarantined(now, server, lines)
-            else:
-                for port, quarantine in lines:
-                    yield _one_quarantined(now, port, quarantine)
-        await give_way()
+def _quarantined_lines(now: Snapshot) -> Iterator[Concern]:
+    for server in filter(now.quarantined.get, now.servers):
+        if len(lines := now.quarantined[server]) > _MOST_LINES_APART:
+            yield _many_quarantined(now, server, lines)
+        else:
+            yield from (_one_quarantined(now, port, quarantine) for port, quarantine in lines)
 
 
 def _one_quarantined(now: Snapshot, port: Host, quarantine: Quarantine) -> Concern:
@@ -131,7 +111,7 @@ def _one_quarantined(now: Snapshot, port: Host, quarantine: Quarantine) -> Conce
     if _SERVER_IS_DOWN in quarantine.detail:
         detail += f" Its console server did not answer at {job.connect}: bring the server back."
         when = "Once the server is back"
-    if now.will_heal(quarantine):
+    if now.gateway.lines.will_heal(quarantine):
         detail += " The gateway frees the line by itself once it sees that the login has ended."
         when = "If it stays quarantined"
     purpose = f"{when}, log it out again" if when else "Log it out again"
@@ -151,34 +131,33 @@ def _one_quarantined(now: Snapshot, port: Host, quarantine: Quarantine) -> Conce
         now, f"Or let yourself in to look, where {who} is {meaning}", "release", name, "--to", who
     )
     title = f"{name} is quarantined, and refuses callers"
-    return Concern(Kind.QUARANTINED, title, detail, steps, [name], quarantine.since)
+    return Concern("quarantined", title, detail, steps, [name], quarantine.since)
 
 
-def _many_quarantined(now: Snapshot, server: ConsoleServer, lines: list[tuple[Host, Quarantine]]) -> Concern:
+def _many_quarantined(now: Snapshot, server: str, lines: list[tuple[Host, Quarantine]]) -> Concern:
     """`logout --host` of the table is never advised: it would end the sessions on its other lines too."""
     names, quarantines = [port.line for port, _ in lines], [quarantine for _, quarantine in lines]
-    only = ["--host", server.name] if server.name in now.config.ranges else []
+    only = ["--host", server] if server in now.config.ranges else []
     steps = _steps(now, "See why each one is", "lines", *only, "--state", "quarantined")
     purpose = "Log one out again, which frees it if that ends the login"
     steps += _steps(now, purpose, "logout", "--host", names[0], "--trace")
-    title = f"{len(lines)} lines of {server.name} are quarantined: {_some_of(names)}"
+    title = f"{len(lines)} lines of {server} are quarantined: {_some_of(names)}"
     detail = (
         f"Their last logouts were not confirmed ({names[0]}: {quarantines[0].detail}), "
         f"so {_all_who(each.job for each in quarantines)} may still be logged in."
     )
     if down := sum(_SERVER_IS_DOWN in each.detail for each in quarantines):
         detail += f" The console server did not answer on {count_of(down, 'line')}: bring the server back."
-    if watched := sum(map(now.will_heal, quarantines)):
+    if watched := sum(map(now.gateway.lines.will_heal, quarantines)):
         detail += f" The gateway keeps watching {watched} of them, and frees each once its login has ended."
-    return Concern(Kind.QUARANTINED, title, detail, steps, names, min(each.since for each in quarantines))
+    return Concern("quarantined", title, detail, steps, names, min(each.since for each in quarantines))
 
 
-async def _jobs_left_behind(now: Snapshot) -> AsyncIterator[Concern]:
+def _jobs_left_behind(now: Snapshot) -> Iterator[Concern]:
     by_host = defaultdict(list)
-    for notice in now.notices:
+    for notice in now.gateway.notices:
         if now.config.state_dir or notice.time > now.time - DAY:  # no command could clear it
             by_host[notice.host].append(notice)
-        await give_way()
     for host, notices in by_host.items():
         yield _jobs_left_on(now, host, notices)
 
@@ -207,93 +186,71 @@ def _jobs_left_on(now: Snapshot, host: str, notices: list[Notice]) -> Concern:
     # By id where that is short enough, so that a notice which came later is not cleared unseen.
     which = [notice.session for notice in notices] if len(notices) <= _NAMES_SHOWN else ["--host", host]
     steps += _steps(now, "Once no job is left, clear this", "clear", *which)
-    return Concern(Kind.NOT_CONFIRMED, title, detail, steps, names, last.time)
+    return Concern("not_confirmed", title, detail, steps, names, last.time)
 
 
-async def _orphaned_quarantines(now: Snapshot) -> AsyncIterator[Concern]:
-    if not now.orphans:
+def _orphaned_quarantines(now: Snapshot) -> Iterator[Concern]:
+    if not (orphans := now.gateway.lines.orphans()):
         return
-    names = sorted(quarantine.job.line for quarantine in now.orphans)
-    first = min(now.orphans, key=lambda quarantine: quarantine.job.line)
+    names = sorted(quarantine.job.line for quarantine in orphans)
+    first = min(orphans, key=lambda quarantine: quarantine.job.line)
     title = f"No table leads to the quarantined {'line' if len(names) == 1 else 'lines'} {_some_of(names)}"
     detail = f"On {first.job.line}, {_who(first.job)} may still be logged in ({first.detail})."
     # Another table may have its name by now. A quarantine from journal format 1 has nothing but the name.
     line = first.job.line if first.job.connect.port == UNKNOWN_PORT else str(first.job.connect)
     steps = _steps(now, "Put its table back, or forget the line", "release", line)
-    yield Concern(Kind.ORPHANED_QUARANTINE, title, detail, steps, names, first.since)
+    yield Concern("orphaned_quarantine", title, detail, steps, names, first.since)
 
 
-async def _unreachable_lines(now: Snapshot) -> AsyncIterator[Concern]:
-    by_server = defaultdict(list)
-    for port, error in now.unreachable_lines:
-        by_server[server_name(port)].append((port, error))
-    for lines in by_server.values():
+def _unreachable_lines(now: Snapshot) -> Iterator[Concern]:
+    for lines in now.unreachable.values():
         names, (first, error) = [port.line for port, _ in lines], lines[0]
         title = f"{_some_of(names)} cannot be reached, so nothing is recorded"
         detail = f"At {first.connect}: {error}. The gateway keeps dialling."
         steps = _steps(now, "Bring the console server back, and see each line", "lines", "--host", first.name)
-        yield Concern(Kind.LINE_UNREACHABLE, title, detail, steps, names)
+        yield Concern("line_unreachable", title, detail, steps, names)
 
 
-async def _unreachable_hosts(now: Snapshot) -> AsyncIterator[Concern]:
+def _unreachable_hosts(now: Snapshot) -> Iterator[Concern]:
     by_host = defaultdict(list)
-    for call in list(now.recent.unreachable.values()):
+    for call in now.recent.unreachable.values():
         if call.time > now.time - HOUR and call.line in now.config.hosts:
             by_host[call.host].append(call)
-        await give_way()
     for calls in by_host.values():
-        last, names = _latest(calls), [call.line for call in calls]
+        last, names = max(calls, key=lambda call: call.time), [call.line for call in calls]
         steps = _steps(now, "Bring the host back, or see where its table leads", "check")
         title = f"Callers could not reach {_some_of(names)}"
-        yield Concern(Kind.UNREACHABLE, title, last.detail, steps, names, last.time)
+        yield Concern("unreachable", title, last.detail, steps, names, last.time)
 
 
-async def _of_the_gateway(now: Snapshot) -> AsyncIterator[Concern]:
+def _of_the_gateway(now: Snapshot) -> Iterator[Concern]:
     if reload := now.recent.failed_reload:
         title = "The last reload failed, so the config before it still runs"
         steps = _steps(now, "Mend the file, then load it", "reload")
-        yield Concern(Kind.RELOAD_FAILED, title, reload.detail, steps, since=reload.time)
-    if len(now.sessions) > _NEARLY_FULL * now.session_limit:
-        title = f"Sessions are near their limit: {len(now.sessions)} of {now.session_limit}"
+        yield Concern("reload_failed", title, reload.detail, steps, since=reload.time)
+    if len(now.sessions) > _NEARLY_FULL * now.gateway.session_limit:
+        title = f"Sessions are near their limit: {len(now.sessions)} of {now.gateway.session_limit}"
         detail = "Past gateway.max_sessions, or the descriptor limit, callers are refused."
-        yield Concern(
-            Kind.SESSION_LIMIT, title, detail, _steps(now, "Look for a client with many", "sessions")
-        )
-    when, where = now.last_problems.get("internal", (0, ""))
+        yield Concern("session_limit", title, detail, _steps(now, "Look for a client with many", "sessions"))
+    when, where = now.gateway.observer.last_problems.get("internal", (0, ""))
     if when > now.time - HOUR:
         detail = f"It was in {where}. Please report it."
         yield Concern(
-            Kind.INTERNAL_ERROR, "The gateway had an internal error", detail, [_READ_THE_LOG], since=when
+            "internal_error", "The gateway had an internal error", detail, [_READ_THE_LOG], since=when
         )
 
 
-async def _expiring_certificates(now: Snapshot) -> AsyncIterator[Concern]:
-    tables: defaultdict[float, dict[str, None]] = defaultdict(dict)  # by when their certificate expires
-    for port in now.config.hosts.values():
-        if port.tls and port.tls.expires < now.time + _CERTIFICATE_NOTICE:
-            tables[port.tls.expires][port.name] = None
-        await give_way()
-    for expires, names in tables.items():
+def _expiring_certificates(now: Snapshot) -> Iterator[Concern]:
+    for expires, names in now.certificates.items():
+        if expires >= now.time + _CERTIFICATE_NOTICE:
+            continue
         days = math.ceil((expires - now.time) / DAY)
         state = f"expires within {count_of(days, 'day')}" if days > 0 else "has expired"
         title = f"The certificate of {_some_of(list(names))} {state}"
         steps = _steps(now, "Replace its files, then load them", "reload")
         yield Concern(
-            Kind.CERTIFICATE, title, "Clients refuse a certificate that has expired.", steps, list(names)
+            "certificate", title, "Clients refuse a certificate that has expired.", steps, list(names)
         )
-
-
-_FINDERS = (
-    _failed_writes,
-    _quarantined_lines,
-    _jobs_left_behind,
-    _orphaned_quarantines,
-    _unreachable_lines,
-    _unreachable_hosts,
-    _of_the_gateway,
-    _expiring_certificates,
-)
-_READ_THE_LOG = Step("Read the gateway's log", "journalctl -u telnet-gateway")
 
 
 def _steps(now: Snapshot, purpose: str, command: str, *words: str) -> list[Step]:
@@ -329,32 +286,24 @@ def _look_at_disk(path: Path | None) -> Step:
     return Step("See whether the disk is full", shlex.join(["df", "-h", str(path)]))
 
 
-def _latest(entries: Iterable[Entry]) -> Entry:
-    return max(entries, key=lambda entry: entry.time)
-
-
 def _some_of(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
 
 
-# The answer to the command `status`.
-
-
-async def report_status(gateway: RunningGateway) -> Reply:
+async def report_status(now: Snapshot) -> Reply:
     """As `status --json` prints it."""
-    now = await take_snapshot(gateway)
     page = now.config.status.listen
     return {
         "version": __version__,
-        "state": "serving" if now.is_serving else "stopping",
+        "state": "serving" if now.gateway.is_serving else "stopping",
         "started": rfc3339(now.recent.started),
         "uptime_seconds": round(now.uptime, 3),
         "sessions": len(now.sessions),
         "sessions_past_limit": sum(session["past_limit"] for session in now.sessions),
         "working": now.working,
-        "lines": count_states(now.servers),
-        "logouts_last_hour": now.recent.outcomes_between(now.time - HOUR, now.time),
+        "lines": count_states(now.servers.values()),
+        "logouts_last_hour": now.last_hour,
         "attention": await for_each(await find_concerns(now), _describe),
         "page": f"http://{page}/" if page else None,
     }

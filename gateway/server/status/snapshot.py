@@ -1,31 +1,33 @@
-"""The gateway's state as plain values. There may be thousands of lines, so it is read in slices."""
+"""The gateway's state as plain values: the rows of `lines` and `notices`, and a snapshot of the whole.
+
+There may be thousands of lines, so they are read in slices.
+"""
 
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import attrs
 import trio
 
-from gateway.config.settings import Config, Host
+from gateway.config.settings import Host
 from gateway.line.line import Line
 from gateway.line.lines import Lines
-from gateway.line.login import Login, Session, Sessions
+from gateway.line.login import Login, Session
 from gateway.observe.audit import rfc3339
-from gateway.observe.observer import Observer
 from gateway.pace import for_each, give_way
 from gateway.server.admin.client import Reply
-from gateway.server.line_access import LineAccess
-from gateway.server.status.recent import RecentEvents
-from gateway.store.notices import Notices
+from gateway.server.status.recent import HOUR
 from gateway.store.records import LineState, Notice, Quarantine
 
-# The admin commands that only look: `sessions`, `lines` and `notices`.
+if TYPE_CHECKING:
+    from gateway.server.gateway import Gateway
 
 
-def describe_line(port: Host, lines: Lines, access: LineAccess) -> Reply:
+def describe_line(port: Host, gateway: "Gateway") -> Reply:
     """The line as a caller of this port meets it."""
+    lines, access = gateway.lines, gateway.line_access
     line, state, quarantine = lines.met_at(port), lines.state_of(port), lines.refusing(port)
     will_retry = quarantine is not None and lines.will_retry(quarantine)
     session, invited = line.session, access.invited(port) if state is not LineState.FREE else None
@@ -56,11 +58,8 @@ def describe_line(port: Host, lines: Lines, access: LineAccess) -> Reply:
 
 
 def _why_unreachable(line: Line) -> str | None:
-    return (
-        line.readers.dial_error
-        if line.readers.is_always_connected and not line.readers.is_connected
-        else None
-    )
+    readers = line.readers
+    return readers.dial_error if readers.is_always_connected and not readers.is_connected else None
 
 
 def always_connected(lines: Lines) -> Iterator[tuple[Host, str | None]]:
@@ -132,30 +131,6 @@ def _detail(port: Host, line: Line, quarantine: Quarantine | None, *, will_retry
     return f"{where}{quarantine.detail}{listens}"
 
 
-Row = dict[str, Any]  # a line or a session, as `lines --json` and `sessions --json` print it
-
-
-class RunningGateway(Protocol):
-    """The parts of the gateway that the status reads."""
-
-    config: Config
-    sessions: Sessions
-    lines: Lines
-    notices: Notices
-    line_access: LineAccess
-    observer: Observer
-    recent: RecentEvents
-
-    @property
-    def is_serving(self) -> bool: ...
-
-    @property
-    def session_limit(self) -> int: ...
-
-    @property
-    def journal_is_failing(self) -> bool: ...
-
-
 @attrs.define
 class ConsoleServer:
     """The lines of one range, or the lines with tables of their own that lead to one machine."""
@@ -170,32 +145,56 @@ class ConsoleServer:
         self.counts[state] += 1
 
 
-@attrs.frozen
 class Snapshot:
-    """All that the status is made from."""
+    """What the status needs of every line and session. All else is read from `gateway` as it is needed."""
 
-    time: float  # Unix time
-    config: Config
-    is_serving: bool
-    session_limit: int
-    sessions: list[Row]
-    working: list[Row]  # the logouts that wait for a command
-    servers: list[ConsoleServer]
-    describe: Callable[[Host], Row]  # a line in full, as it is by then; too slow to do for all
-    is_watched: Callable[[Host], bool]
-    quarantine_of: Callable[[Host], Quarantine | None]
-    will_heal: Callable[[Quarantine], bool]  # the gateway listens to its line, or dials it
-    notices: list[Notice]  # oldest first
-    orphans: list[Quarantine]  # those that no table leads to any more
-    recent: RecentEvents
-    journal_is_failing: bool
-    unreachable_lines: list[tuple[Host, str]]  # of those that are always connected, each with the cause
-    recording_problems: dict[str, str]  # by port
-    last_problems: dict[str, tuple[float, str]]
+    def __init__(self, gateway: "Gateway") -> None:
+        self.gateway, self.config, self.recent = gateway, gateway.config, gateway.recent
+        self.time = time.time()
+        self.sessions: list[Reply] = []
+        self.working: list[Reply] = []  # the logouts that wait for a command
+        self.servers: dict[str, ConsoleServer] = {}
+        # These two are by console server. Only a line that is always connected is known to be unreachable.
+        self.quarantined: dict[str, list[tuple[Host, Quarantine]]] = defaultdict(list)
+        self.unreachable: dict[str, list[tuple[Host, str]]] = defaultdict(list)
+        self.certificates: dict[float, dict[str, None]] = defaultdict(dict)  # tables, by when theirs expires
+
+    async def take(self) -> "Snapshot":
+        lines = self.gateway.lines
+        await for_each(self.config.hosts.values(), self._add)
+        for port, error in always_connected(lines):
+            if error:
+                self.unreachable[server_name(port)].append((port, error))
+            await give_way()
+        self.sessions = await for_each(self.gateway.sessions, Session.summary)
+        self.working = [_describe_wait(login) for login in working_logins(lines)]
+        self.time = time.time()
+        return self
+
+    def _add(self, port: Host) -> None:
+        if port.tls:
+            self.certificates[port.tls.expires][port.name] = None
+        if not port.exclusive:
+            return
+        name, state = server_name(port), self.gateway.lines.state_of(port)
+        if name not in self.servers:
+            port_range = self.config.ranges.get(port.name)
+            self.servers[name] = ConsoleServer(name, port_range.common.description if port_range else "")
+        self.servers[name].add(port, state)
+        if state is LineState.QUARANTINED and (quarantine := self.gateway.lines.refusing(port)):
+            self.quarantined[name].append((port, quarantine))
+
+    def describe(self, port: Host) -> Reply:
+        """A line in full, as it is by now. That is too slow to do for all."""
+        return describe_line(port, self.gateway)
 
     @property
     def uptime(self) -> float:
         return max(self.time - self.recent.started, 0)
+
+    @property
+    def last_hour(self) -> dict[str, int]:
+        return self.recent.outcomes_between(self.time - HOUR, self.time)
 
 
 def count_states(servers: Iterable[ConsoleServer]) -> dict[str, int]:
@@ -205,43 +204,6 @@ def count_states(servers: Iterable[ConsoleServer]) -> dict[str, int]:
         for state, count in server.counts.items():
             counts[state] += count
     return counts
-
-
-async def take_snapshot(gateway: RunningGateway) -> Snapshot:
-    config, servers = gateway.config, dict[str, ConsoleServer]()
-    for port in config.hosts.values():
-        if port.exclusive:
-            name = server_name(port)
-            if name not in servers:
-                port_range = config.ranges.get(port.name)
-                servers[name] = ConsoleServer(name, port_range.common.description if port_range else "")
-            servers[name].add(port, gateway.lines.state_of(port))
-        await give_way()
-    unreachable = []
-    for port, error in always_connected(gateway.lines):
-        if error:
-            unreachable.append((port, error))
-        await give_way()
-    return Snapshot(
-        sessions=await for_each(gateway.sessions, Session.summary),
-        working=[_describe_wait(login) for login in working_logins(gateway.lines)],
-        time=time.time(),
-        config=config,
-        is_serving=gateway.is_serving,
-        session_limit=gateway.session_limit,
-        servers=list(servers.values()),
-        describe=lambda port: describe_line(port, gateway.lines, gateway.line_access),
-        is_watched=lambda port: bool(port.access and gateway.lines.met_at(port).readers.watchers),
-        quarantine_of=gateway.lines.refusing,
-        will_heal=gateway.lines.will_heal,
-        notices=list(gateway.notices),
-        orphans=gateway.lines.orphans(),
-        recent=gateway.recent,
-        journal_is_failing=gateway.journal_is_failing,
-        unreachable_lines=unreachable,
-        recording_problems=gateway.lines.services.recorder.problems,
-        last_problems=dict(gateway.observer.last_problems),
-    )
 
 
 def server_name(port: Host) -> str:
