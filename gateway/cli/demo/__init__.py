@@ -1,1 +1,4 @@
-"""A host that detaches jobs, and the story of what the gateway does about it."""
+"""A host that detaches jobs, and the story of what the gateway does about it.
+
+`host` has the hosts, `story` plays `demo`, and `serving` stays up for `demo --serve`.
+"""

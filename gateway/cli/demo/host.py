@@ -1,17 +1,52 @@
-"""The demo's hosts. They lack LOGOUT, and a job outlives its connection.
+"""The demo's hosts on loopback, and a config file that puts the gateway before them.
 
-They have a Telnet parser of their own, so that the demo does not check the gateway against itself.
+The hosts lack LOGOUT, and a job outlives its connection. They have a Telnet parser of their own, so that the
+demo does not check the gateway against itself.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import trio
+
+from gateway.config.address import Address
+from gateway.config.reader import load
+from gateway.config.settings import Config
 
 _CHARACTER_MODE = b"\xff\xfb\x01\xff\xfb\x03"  # WILL ECHO, WILL SUPPRESS-GO-AHEAD
 _GREETING = _CHARACTER_MODE + b"Demo host. Any name logs in; try `jobs` and `exit`.\r\nlogin: "
 _LONGEST_LINE = 200
 _MOST_JOBS = 1000
+LOOPBACK = "127.0.0.1"
+_NEGOTIATION = re.compile(rb"\xff[\xfb-\xfe].", re.DOTALL)
+_CONFIG = """\
+gateway.state_dir = "state"
+gateway.drain_timeout = "1s"
+{gateway_keys}
+
+[defaults]
+identify = true
+logout.profile = "demo"
+
+[profiles.demo]
+settle = "300ms"
+hands_off = '^Restarting system'
+
+[hosts.demo]
+listen = "{listen}"
+connect = "{host}"
+idle.timeout = "{idle_timeout}"
+{tables}
+[hosts.console]
+listen = "{console_listen}"
+connect = "{console}"
+idle.timeout = "{idle_timeout}"
+exclusive = true
+{console_keys}
+"""
 
 
 class DemoHost:
@@ -23,10 +58,7 @@ class DemoHost:
     async def serve(self, stream: trio.SocketStream) -> None:
         terminal = _Terminal(self.jobs)
         try:
-            with suppress(trio.BrokenResourceError):
-                await stream.send_all(_GREETING)
-                async for chunk in stream:
-                    await stream.send_all(b"".join(map(terminal.press, terminal.keys(chunk))))
+            await terminal.serve(stream, _GREETING)
         finally:
             if terminal.user in self.jobs:
                 self.jobs[terminal.user] = "detached"
@@ -35,48 +67,17 @@ class DemoHost:
 class DemoConsole:
     """One serial line: every connection gets the same terminal, in whatever state the last one left it."""
 
-    def __init__(self) -> None:
-        self._terminal = _Terminal({})
-
-    async def serve(self, stream: trio.SocketStream) -> None:
-        terminal = self._terminal
-        with suppress(trio.BrokenResourceError):
-            await stream.send_all(_CHARACTER_MODE)
-            async for chunk in stream:
-                await stream.send_all(b"".join(map(terminal.press, terminal.keys(chunk))))
-
-
-class HangingConsole(DemoConsole):
-    """Its `fsck` ignores every key until `recover` is called, and then ends without showing a prompt."""
-
-    def __init__(self) -> None:
-        self._terminal = _Terminal({}, ("fsck", "Checking the file systems"))
-
-    def recover(self) -> None:
-        self._terminal.is_deaf = False
-
-
-class WorkingConsole(DemoConsole):
-    """Its `make` never ends."""
-
-    def __init__(self) -> None:
-        self._terminal = _Terminal({}, ("make", "Compiling..."))
-
-
-class RestartingConsole(DemoConsole):
-    """Its `reboot` lasts until `come_back` is called."""
-
-    def __init__(self) -> None:
-        self._terminal = _Terminal({}, ("reboot", "Restarting system"))
+    def __init__(self, program: tuple[str, str] | None = None) -> None:
+        self.terminal = _Terminal({}, program)
         self._stream: trio.SocketStream | None = None
 
     async def serve(self, stream: trio.SocketStream) -> None:
         self._stream = stream
-        await super().serve(stream)
+        await self.terminal.serve(stream, _CHARACTER_MODE)
 
-    async def come_back(self) -> None:
-        if self._stream and self._terminal.is_deaf:
-            self._terminal.is_deaf, self._terminal.user = False, ""
+    async def end_the_restart(self) -> None:
+        if self._stream and self.terminal.is_deaf:
+            self.terminal.is_deaf, self.terminal.user = False, ""
             with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
                 await self._stream.send_all(b"\r\nlogin: ")
 
@@ -85,7 +86,7 @@ class _Terminal:
     """A login prompt, and behind it a shell with two commands."""
 
     def __init__(self, jobs: dict[str, str], program: tuple[str, str] | None = None) -> None:
-        """`program` is a third command, and what it prints. No key is read after it."""
+        """`program` is a third command, and what it prints. No key is read after it, while `is_deaf`."""
         self.user = ""
         self.is_deaf = False
         self._program = program
@@ -93,7 +94,13 @@ class _Terminal:
         self._line = ""
         self._state = "data"
 
-    def keys(self, chunk: bytes | bytearray) -> Iterator[int]:
+    async def serve(self, stream: trio.SocketStream, greeting: bytes) -> None:
+        with suppress(trio.BrokenResourceError):
+            await stream.send_all(greeting)
+            async for chunk in stream:
+                await stream.send_all(b"".join(map(self.press, self._keys(chunk))))
+
+    def _keys(self, chunk: bytes | bytearray) -> Iterator[int]:
         """Yield the data bytes. Every Telnet command is ignored, DO LOGOUT included."""
         for byte in chunk:
             match self._state, byte:
@@ -143,3 +150,61 @@ class _Terminal:
             self.user = ""
             return "Job ended.\r\n"
         return "Try `jobs` or `exit`.\r\n"
+
+
+@asynccontextmanager
+async def open_hosts(
+    host: DemoHost,
+    ports: tuple[int, int],
+    idle_timeout: str,
+    *,
+    gateway_keys: str,
+    tables: str = "",
+    console_keys: str = "",
+) -> AsyncIterator[Config]:
+    """The config has a table for each port: `demo`, before the host, and `console`, before a serial line."""
+
+    async def start(handler: Callable[[trio.SocketStream], Awaitable[None]]) -> str:
+        (listener,) = await trio.open_tcp_listeners(0, host=LOOPBACK)
+        nursery.start_soon(trio.serve_listeners, handler, [listener])
+        return f"{LOOPBACK}:{listener.socket.getsockname()[1]}"
+
+    with TemporaryDirectory(prefix="demo-") as directory:
+        async with trio.open_nursery() as nursery:
+            text = _CONFIG.format(
+                gateway_keys=gateway_keys,
+                listen=Address(LOOPBACK, ports[0]),
+                host=await start(host.serve),
+                idle_timeout=idle_timeout,
+                tables=tables,
+                console_listen=Address(LOOPBACK, ports[1]),
+                console=await start(DemoConsole().serve),
+                console_keys=console_keys,
+            )
+            path = Path(directory, "demo.toml")
+            await trio.Path(path).write_text(text)
+            yield load(path)
+            nursery.cancel_scope.cancel()
+
+
+# What the demo's users do.
+
+
+def listener(config: Config, name: str) -> Address:
+    address = config.hosts[name].listen
+    assert address
+    return address
+
+
+async def read_prompt(stream: trio.SocketStream) -> str:
+    seen = b""
+    while not seen.endswith((b"$ ", b"login: ")):
+        if not (more := await stream.receive_some()):
+            raise trio.BrokenResourceError("the connection ended before a prompt")
+        seen = _NEGOTIATION.sub(b"", seen + more)
+    return seen.rpartition(b"\n")[2].decode()
+
+
+async def until(condition: Callable[[], bool], interval: float = 0.01) -> None:
+    while not condition():  # noqa: ASYNC110 (the host is watched from outside)
+        await trio.sleep(interval)

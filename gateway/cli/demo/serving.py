@@ -1,26 +1,70 @@
-"""`demo --serve`: a gateway that stays up, for a real client and a browser."""
+"""`demo --serve`: a gateway that stays up, for a real client and a browser.
+
+Beside the demo's hosts there is a rack: a small console server, whose users bring its lines into each state.
+"""
 
 import os
 import socket
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 
 import attrs
 import trio
 
-from gateway.cli.demo.rack import LINE_COUNT, Rack, users_at_work
-from gateway.cli.demo.stage import LOOPBACK, listener, open_stage, until
-from gateway.config.address import Address
-from gateway.config.settings import DEFAULT_METRICS
+from gateway.cli.demo.host import LOOPBACK, DemoConsole, DemoHost, listener, open_hosts, read_prompt, until
+from gateway.config.settings import DEFAULT_METRICS, Config
 from gateway.errors import ConfigError, Failure
 from gateway.server import daemon
 from gateway.server.admin.command_line import command_line, for_any_shell
 from gateway.server.gateway import Gateway
-
-# Finds the ports for `demo --serve`: those that its flags name, and free ones for the rest.
+from gateway.telnet.codes import DO_LOGOUT
 
 _ANY, _HIGHEST = 0, 65535
 _RACK_FLAG = "--rack-port"
+_PATIENCE, _STOP_POLL = 15.0, 0.2
+# Each line's name and description, in the order of the ports.
+_LINES = {
+    "core1": "Core router",
+    "core2": "Core router",
+    "sw1": "Access switch",
+    "sw2": "Access switch",
+    "fw1": "Firewall",
+    "fw2": "Firewall",
+    "db1": "Database",
+    "db2": "Database",
+    "web1": "Web server",
+    "web2": "Web server",
+    "nas1": "File server",
+    "pdu1": "Power strip",
+}
+_HELD, _RESTARTING, _HANGING, _WORKING = "sw2", "fw1", "db1", "web2"
+_OWN_KEYS = {
+    _HELD: 'logout.grace = "24h"\n',
+    _HANGING: 'logout.patience = "off"\n',
+    _WORKING: 'logout.patience = "24h"\n',
+}
+_PROGRAMS = {
+    _HANGING: ("fsck", "Checking the file systems"),
+    _RESTARTING: ("reboot", "Restarting system"),
+    _WORKING: ("make", "Compiling..."),
+}
+_LINE_COUNT = len(_LINES)
+_THINKING_TIME = 0.4
+_TABLE = """
+[hosts.rack1]
+listen = "{listen}"
+connect = "{connect}"
+description = "The demo's console server"
+exclusive = true
+logout.timeout = "3s"
+logout.hands_off_timeout = "24h"
+logout.keep_trace = true
+"""
+_LINE = """
+[hosts.rack1.ports.{port}]
+name = "{name}"
+description = "{description}"
+"""
 
 
 @attrs.frozen
@@ -64,8 +108,8 @@ def find_ports(given: Mapping[str, int | None]) -> Ports:
             metrics=given["--metrics-port"] or first_free([DEFAULT_METRICS.port, _ANY]),
             console=given["--console-port"] or first_free([_ANY]),
             # These are below the ports that the kernel hands out.
-            rack=given[_RACK_FLAG] or first_free(range(7001, 9000, LINE_COUNT), LINE_COUNT),
-            behind_rack=first_free(range(10001, 12000, LINE_COUNT), LINE_COUNT),
+            rack=given[_RACK_FLAG] or first_free(range(7001, 9000, _LINE_COUNT), _LINE_COUNT),
+            behind_rack=first_free(range(10001, 12000, _LINE_COUNT), _LINE_COUNT),
         )
 
 
@@ -74,7 +118,7 @@ def _flags_by_port(given: Mapping[str, int | None]) -> dict[int, str]:
     for flag, first in given.items():
         if first is None:
             continue
-        count = LINE_COUNT if flag == _RACK_FLAG else 1
+        count = _LINE_COUNT if flag == _RACK_FLAG else 1
         highest = _HIGHEST + 1 - count
         if not 1 <= first <= highest:
             raise ConfigError(f"{flag}: {first} is not a port from 1 to {highest}")
@@ -84,27 +128,34 @@ def _flags_by_port(given: Mapping[str, int | None]) -> dict[int, str]:
     return flags
 
 
-_PATIENCE = 15.0
-_STOP_POLL = 0.2
-
-
 async def serve(ports: Ports) -> None:
     def begin(gateway: Gateway) -> None:
         _invite(gateway)
-        nursery.start_soon(_fill_the_rack, gateway, rack)
-        nursery.start_soon(_end_the_restart_at_the_stop, gateway, rack)
+        nursery.start_soon(_fill_the_rack, gateway, rack[_HANGING])
+        nursery.start_soon(_end_the_restart_at_the_stop, gateway, rack[_RESTARTING])
 
-    listen, status, metrics, console = (
-        Address(LOOPBACK, port) for port in (ports.host, ports.status, ports.metrics, ports.console)
-    )
+    rack = {name: DemoConsole(_PROGRAMS.get(name)) for name in _LINES}
+    keys = f'metrics.listen = "{LOOPBACK}:{ports.metrics}"\nstatus.listen = "{LOOPBACK}:{ports.status}"'
     async with trio.open_nursery() as nursery:
-        rack = Rack(ports.rack, ports.behind_rack)
-        await rack.start(nursery)
-        async with open_stage(
-            listen, "1m", metrics=metrics, status=status, console=console, more=rack.table
-        ) as stage:
-            await daemon.serve(stage.config, begin)
+        for port, console in enumerate(rack.values(), ports.behind_rack):
+            listeners = await trio.open_tcp_listeners(port, host=LOOPBACK)
+            nursery.start_soon(trio.serve_listeners, console.serve, listeners)
+        async with open_hosts(
+            DemoHost(), (ports.host, ports.console), "1m", gateway_keys=keys, tables=_rack_table(ports)
+        ) as config:
+            await daemon.serve(config, begin)
         nursery.cancel_scope.cancel()
+
+
+def _rack_table(ports: Ports) -> str:
+    listen, connect = (
+        f"{LOOPBACK}:{first}-{first + _LINE_COUNT - 1}" for first in (ports.rack, ports.behind_rack)
+    )
+    lines = [
+        _LINE.format(port=port, name=name, description=description) + _OWN_KEYS.get(name, "")
+        for port, (name, description) in enumerate(_LINES.items(), ports.behind_rack)
+    ]
+    return _TABLE.format(listen=listen, connect=connect) + "".join(lines)
 
 
 def _invite(gateway: Gateway) -> None:
@@ -118,13 +169,13 @@ def _invite(gateway: Gateway) -> None:
     )
 
 
-async def _fill_the_rack(gateway: Gateway, rack: Rack) -> None:
+async def _fill_the_rack(gateway: Gateway, hanging: DemoConsole) -> None:
     """The page's address is printed once there is something to see."""
     config = gateway.config
-    async with users_at_work(config):
+    async with _users_at_work(config):
         with trio.move_on_after(_PATIENCE):
             await until(lambda: bool(gateway.lines.quarantined_names()))
-        rack.hanging.recover()  # so that the command which the page offers frees the line
+        hanging.terminal.is_deaf = False  # so that the command which the page offers frees the line
         print(
             f"\nThe status page is at http://{config.status.listen}/\n"
             "It shows a console server, on which one line is stuck. For the same in a terminal:\n"
@@ -134,6 +185,37 @@ async def _fill_the_rack(gateway: Gateway, rack: Rack) -> None:
         await trio.sleep_forever()
 
 
-async def _end_the_restart_at_the_stop(gateway: Gateway, rack: Rack) -> None:
+async def _end_the_restart_at_the_stop(gateway: Gateway, console: DemoConsole) -> None:
+    """A gateway that is stopping would wait a minute for this."""
     await until(lambda: not gateway.is_serving, _STOP_POLL)
-    await rack.end_the_restart()
+    await console.end_the_restart()
+
+
+@asynccontextmanager
+async def _users_at_work(config: Config) -> AsyncIterator[None]:
+    """Two users stay for as long as the block lasts. The others have come and gone."""
+
+    async def visit(line: str, user: str, last_keys: bytes | None) -> None:
+        with suppress(OSError, trio.BrokenResourceError):  # the demo was stopped, or the line taken
+            stream = await stack.enter_async_context(await trio.open_tcp_stream(*listener(config, line)))
+            for answer in ("", user, "jobs"):
+                await stream.send_all(f"{answer}\r\n".encode())
+                await read_prompt(stream)
+                await trio.sleep(_THINKING_TIME)
+            if last_keys is not None:
+                await stream.send_all(last_keys)
+                await trio.sleep(_THINKING_TIME)
+                await stream.aclose()
+
+    async with AsyncExitStack() as stack:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(visit, "core1", "netops", None)
+            nursery.start_soon(visit, "web1", "deploy", None)
+            nursery.start_soon(visit, "core2", "netops", DO_LOGOUT)
+            nursery.start_soon(visit, "nas1", "backup", DO_LOGOUT)
+            nursery.start_soon(visit, "sw1", "admin", b"")
+            nursery.start_soon(visit, _HELD, "admin", b"")
+            nursery.start_soon(visit, _RESTARTING, "root", b"reboot\r\n")
+            nursery.start_soon(visit, _HANGING, "root", b"fsck\r\n")
+            nursery.start_soon(visit, _WORKING, "deploy", b"make\r\n")
+        yield

@@ -2,11 +2,11 @@
 
 import json
 import logging
+import socket
 
 import trio
 
-from gateway.cli.demo.host import DemoHost
-from gateway.cli.demo.stage import free_address, listener, log_in, open_stage, read_prompt, until
+from gateway.cli.demo.host import LOOPBACK, DemoHost, listener, open_hosts, read_prompt, until
 from gateway.config.address import Address
 from gateway.config.settings import Config
 from gateway.server.admin.command_line import this_program
@@ -15,25 +15,28 @@ from gateway.telnet.codes import DO_LOGOUT, WILL_LOGOUT
 
 _SHOWN = ("sessions_total", "logouts_total", "warnings_total")
 _PATIENCE = 30.0
+_GATEWAY_KEYS = 'gateway.socket = "socket"\nmetrics.listen = "off"'
+# No other account can enter the socket's directory, so "*" is whoever runs the demo.
+_ACCESS = 'access = { write = ["127.0.0.0/8"], watch = ["*"], take = ["*"] }'
 
 
 async def play() -> bool:
     """Return whether all went as the stories say."""
     logging.getLogger("gateway").addHandler(logging.NullHandler())
-    succeeded = False
+    host, succeeded = DemoHost(), False
+    with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as other:
+        ports = one.getsockname()[1], other.getsockname()[1]
     async with (
-        open_stage(free_address(), "2s", has_socket=True) as stage,
-        open_gateway(stage.config) as gateway,
+        open_hosts(host, ports, "2s", gateway_keys=_GATEWAY_KEYS, console_keys=_ACCESS) as config,
+        open_gateway(config) as gateway,
     ):
-        address = listener(stage.config, "demo")
+        address = listener(config, "demo")
         print(f"The gateway is on {address}, before a host that detaches jobs and lacks LOGOUT.")
         with trio.move_on_after(_PATIENCE):
-            await _on_the_host(stage.host, address)
-            next_caller_saw = await _on_the_console(stage.config)
-            taker_saw = await _take_over(stage.config)
-            succeeded = (
-                stage.host.jobs == {"closer": "detached"} and next_caller_saw == taker_saw == "login: "
-            )
+            await _on_the_host(host, address)
+            next_caller_saw = await _on_the_console(config)
+            taker_saw = await _take_over(config)
+            succeeded = host.jobs == {"closer": "detached"} and next_caller_saw == taker_saw == "login: "
         print("\nThe counters:")
         parts, _ = await gateway.metrics.scrape()
         for line in b"".join(parts).decode().splitlines():
@@ -53,17 +56,17 @@ async def _on_the_host(host: DemoHost, address: Address) -> None:
         print(f"   On the host, the job is {host.jobs.get(user, 'gone')}.")
 
     print("\n1. A user logs in, and just closes the connection.")
-    await (await log_in(address, "closer")).aclose()
+    await (await _log_in(address, "closer")).aclose()
     await show_job("closer")
 
     print("\n2. A user logs in, and sends DO LOGOUT, as telnet's `logout` command does.")
-    async with await log_in(address, "requester") as stream:
+    async with await _log_in(address, "requester") as stream:
         await stream.send_all(DO_LOGOUT)
         await _show_the_rest(stream)
     await show_job("requester")
 
     print("\n3. A user logs in, and walks away. The idle limit is 2 seconds.")
-    async with await log_in(address, "idler") as stream:
+    async with await _log_in(address, "idler") as stream:
         await _show_the_rest(stream)
     await show_job("idler")
 
@@ -76,7 +79,7 @@ async def _on_the_console(config: Config) -> str:
 
 
 async def _hand_over(address: Address, title: str) -> str:
-    await (await log_in(address, "root")).aclose()
+    await (await _log_in(address, "root")).aclose()
     await trio.sleep(0.1)  # a moment passes between the two callers
     async with await trio.open_tcp_stream(*address) as stream:
         await stream.send_all(b"\r\n")
@@ -91,7 +94,7 @@ async def _hand_over(address: Address, title: str) -> str:
 async def _take_over(config: Config) -> str:
     """Return the prompt that the taker gets. The person is the real account that runs the demo."""
     print("\n5. A Telnet user holds that line as root. You call the gateway's socket, as `connect` does.")
-    async with await log_in(listener(config, "console"), "root") as holder:
+    async with await _log_in(listener(config, "console"), "root") as holder:
         stream, refusal = await _call(config, action="write")
         await stream.aclose()
         print(f'   You ask for the line, and are refused: "{refusal}"')
@@ -129,3 +132,11 @@ async def _show_the_rest(stream: trio.SocketStream) -> None:
             print("   The gateway sends WILL LOGOUT.")
         for text in filter(None, chunk.replace(WILL_LOGOUT, b"").decode(errors="replace").splitlines()):
             print(f'   The user sees: "{text}"')
+
+
+async def _log_in(address: Address, user: str) -> trio.SocketStream:
+    stream = await trio.open_tcp_stream(*address)
+    await stream.send_all(f"{user}\r\n".encode())
+    while await read_prompt(stream) != f"{user}$ ":
+        pass
+    return stream
