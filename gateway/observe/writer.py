@@ -72,19 +72,18 @@ class LineWriter:
         self._thread.join(_CLOSING_TIME)
 
     def _run(self) -> None:
-        unwritten, torn = b"", False
+        unwritten = begun = b""  # `begun` is the part of a line that has been written without its end
         while not self._closing or self._queue or unwritten:
             if not unwritten:
                 self._wake.wait()
             self._wake.clear()
             flushes = [self._flushes.popleft() for _ in range(len(self._flushes))]
             unwritten += b"".join([self._take_line() for _ in range(len(self._queue))])
-            if self._take_new_descriptor() and torn:  # the start of this line went to the old file
-                rest, _, unwritten = unwritten.partition(b"\n")
-                self._finished += len(rest) + 1
-                torn = False
+            if self._take_new_descriptor():  # the new file gets that line whole
+                self._finished -= len(begun)
+                unwritten, begun = begun + unwritten, b""
             if written := self._write(unwritten):
-                torn = unwritten[written - 1] != ord("\n")
+                begun = (begun + unwritten[:written]).rpartition(b"\n")[2]
                 unwritten = unwritten[written:]
                 self._finished += written
             self.failing = bool(unwritten)

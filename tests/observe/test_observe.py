@@ -221,3 +221,21 @@ def test_a_pipe_or_a_terminal_is_not_synced(open_ends, monkeypatch):
         assert os.read(reader, 3) == b"one"
     os.close(reader)
     assert not errors
+
+
+def test_a_line_that_a_full_disk_tore_is_whole_in_the_next_file(tmp_path, monkeypatch):
+    old, new = (os.open(tmp_path / name, os.O_WRONLY | os.O_CREAT) for name in ("old", "new"))
+    write, errors = os.write, []
+
+    def write_while_there_is_room(fd, data):
+        if fd == old and os.fstat(old).st_size >= 6:
+            raise OSError(errno.ENOSPC, "No space left")
+        return write(fd, data[:2] if fd == old else data)
+
+    monkeypatch.setattr(os, "write", write_while_there_is_room)
+    with closing(LineWriter(old, errors.append)) as writer:
+        writer.write(b"one\ntwo\nthree\n")
+        eventually(lambda: errors)
+        writer.switch(new)
+        eventually(lambda: not writer.backlog)
+    assert [(tmp_path / name).read_text() for name in ("old", "new")] == ["one\ntw", "two\nthree\n"]
