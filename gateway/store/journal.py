@@ -20,9 +20,10 @@ import trio
 
 from gateway.config.address import Address
 from gateway.config.settings import Host
+from gateway.errors import Failure
 from gateway.observe.log import ALWAYS
 from gateway.store import journal_format
-from gateway.store.journal_file import NOTICES, OWED, QUARANTINED, JournalError, JournalFile, Key
+from gateway.store.journal_file import NOTICES, OWED, QUARANTINED, JournalFile, Key
 from gateway.store.records import Job, Notice, PendingLogout, Quarantine
 from gateway.store.state_dir import StateDirError
 
@@ -36,12 +37,14 @@ _LAST_WRITE_TIME = 5.0
 
 
 class Journal:
-    """What must outlast a crash. `Debts` writes its debts, `Lines` its quarantines, `Notices` the rest."""
+    """What must outlast a crash. A `Login` writes its pending logout, `Lines` the quarantines, and `Notices`
+    the rest.
+    """
 
     def __init__(
         self, file: JournalFile | None, hosts: Mapping[str, Host], on_error: Callable[[str], None]
     ) -> None:
-        """Read the journal, or raise JournalError. Without a file, nothing is stored."""
+        """Read the journal, or raise Failure. Without a file, nothing is stored."""
         self.is_failing = False
         self._file = file
         self._on_error = on_error
@@ -238,6 +241,4 @@ def _read(
             mend = "stop the program that has it open"
         else:
             mend = "if it is corrupt, check by hand that no job is left on your hosts, then move it away"
-        raise JournalError(
-            f"cannot read the journal {file.path}: {error}. It is left as it is; {mend}"
-        ) from None
+        raise Failure(f"cannot read the journal {file.path}: {error}. It is left as it is; {mend}") from None

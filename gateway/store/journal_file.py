@@ -31,10 +31,6 @@ _DIGITS = 18  # always as many, so that the count is overwritten in place, which
 _SQLITE_HEADER = b"SQLite format 3\0"
 
 
-class JournalError(Failure):
-    """The journal cannot be read."""
-
-
 @attrs.frozen
 class Contents:
     """A journal as it was found."""
@@ -66,7 +62,7 @@ class JournalFile:
         self._lock = threading.Lock()  # a write that hung may still be running
 
     def read(self) -> Contents:
-        """Raise sqlite3.Error, OSError, ValueError or JournalError. The file is not changed."""
+        """Raise sqlite3.Error, OSError, ValueError or Failure. The file is not changed."""
         self._writes = counted = self._read_counter()
         # Release 0.3.0 kept no count, so its mark is the only sign that there was a journal.
         was_written = counted > 0 or (self._complete.exists() and not self._counter.exists())
@@ -122,7 +118,7 @@ class JournalFile:
                 database.execute("PRAGMA locking_mode = EXCLUSIVE")
             (version,) = database.execute("PRAGMA user_version").fetchone()
             if version > FORMAT_VERSION:
-                raise JournalError(
+                raise Failure(
                     f"the journal {self.path} has version {version}, which is newer than this gateway's "
                     f"{FORMAT_VERSION}. It is left as it is; run the newer gateway"
                 )

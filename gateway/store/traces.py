@@ -9,6 +9,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -96,9 +97,15 @@ def latest_trace(state_dir: Path, name: str) -> dict[str, Any] | None:
     """The newest trace of the session, line or host of this name."""
     try:
         for path in _files(state_dir / _FOLDER):
-            trace = _read(path)
-            if trace and name in (trace["session"], trace["line"], trace["host"]):
-                return trace
+            # It may have been removed just now, or be damaged.
+            with suppress(FileNotFoundError, ValueError, TypeError, KeyError):
+                if _has_expired(path):
+                    continue
+                trace: dict[str, Any] = json.loads(path.read_bytes())
+                if trace["v"] > FORMAT_VERSION:
+                    raise TraceError(f"{path} is in format {trace['v']}, which only a later release can read")
+                if name in (trace["session"], trace["line"], trace["host"]):
+                    return trace
     except PermissionError:
         raise TraceError(
             f"permission denied for {state_dir}; run this as the gateway's user or root"
@@ -116,18 +123,6 @@ def _files(folder: Path) -> list[Path]:
 
 def _has_expired(path: Path) -> bool:
     return path.stat().st_mtime < time.time() - LIFETIME
-
-
-def _read(path: Path) -> dict[str, Any] | None:
-    try:
-        if _has_expired(path):
-            return None
-        trace: dict[str, Any] = json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):  # it was removed just now, or a crash tore it
-        return None
-    if trace["v"] > FORMAT_VERSION:
-        raise TraceError(f"{path} is in format {trace['v']}, which only a later release can read")
-    return trace
 
 
 def _write(trace: dict[str, Any], folder: Path) -> None:

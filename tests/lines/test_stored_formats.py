@@ -37,6 +37,7 @@ from gateway.store.journal import Journal
 from gateway.store.journal_file import JournalFile
 from gateway.store.records import Job, PendingLogout, Quarantine
 from gateway.store.state_dir import StateDir
+from gateway.store.traces import latest_trace
 from gateway.telnet.reasons import CloseReason, Reason, WarningReason
 from tests.lines.test_migration import LINE, states_of, table, unpack
 from tests.support.consoles import ConsoleServer
@@ -300,3 +301,12 @@ def test_a_trace_is_written_with_the_fields_and_words_of_0_3_0(serve):
     assert trace.keys() >= TRACE.keys()
     assert trace.items() >= {"v": 1, "line": "vax", "reason": "requested", "outcome": "failed"}.items()
     assert {who for _, who, _ in trace["dialogue"]} == {"host", "gateway"}
+
+
+@pytest.mark.parametrize("damaged", ["", "[]", "7", '{"w": 1}', '{"v": "1"}', '{"v": 1, "sessiom": "a-2"}'])
+def test_a_damaged_trace_hides_no_older_one(tmp_path, damaged):
+    trace = {"v": 1, "session": "a-1", "host": "vax", "line": None}
+    (tmp_path / "traces").mkdir()
+    (tmp_path / "traces/1.json").write_text(json.dumps(trace))
+    (tmp_path / "traces/2.json").write_text(damaged)
+    assert latest_trace(tmp_path, "vax") == trace
