@@ -8,7 +8,8 @@ local     run, check, firewall, init, demo and trace, which need no running gate
 profiles  lists and prints the profiles, and tries one on a console capture
 remote    status, sessions, logout and the others that ask a running gateway through its admin socket
 history   lists sessions from the audit log
-log       prints recordings; `recorded` has what it shares with `connect --log`
+log       prints recordings
+connect   opens a line through the gateway's socket; `relay` is its terminal client
 
 `output` prints their tables, JSON and errors. `serving` starts a gateway for `run` and `demo`, and is
 imported only by them, so that the other commands start quickly. `demo` has the demo's hosts and its story.

@@ -1,7 +1,7 @@
 """The `connect` command: a person's way to a line, through the socket that `server/people.py` serves.
 
 It reads no config, and imports only the standard library and the Telnet parser, so that it starts at once.
-This module reads the words and asks the gateway. `relay` carries the session, in `telnet_client`'s Telnet.
+This module reads the words and asks the gateway. `relay` carries the session.
 """
 
 import json
@@ -13,8 +13,7 @@ from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from gateway.cli.output import AddCommand, complain, print_table
-from gateway.cli.recorded import LOG_OPTIONS, add_log_options, print_log, times_of
+from gateway.cli.output import AddCommand, add_log_options, complain, print_table, times_of
 from gateway.cli.relay import STDIN, Relay
 from gateway.errors import Failure
 from gateway.text import printable
@@ -27,8 +26,10 @@ _ACTIONS = {
     "take": "log the line's holder out, and open it",
     "log": "print the line's recording",
 }
+_LOG_OPTIONS = ("since", "until", "format")
 _LONGEST_REPLY = 64 << 20  # a list of every line
 _REPLY_TIME = 15.0
+_LOG_TIME = 90.0  # longer than the gateway waits for its disk
 _SEATING_TIME = 3600.0  # a caller may wait for a logout, which the gateway's config limits
 
 
@@ -86,13 +87,13 @@ def _words(args: Namespace) -> Namespace:
         words = command.read(text)
         if args.wanted and words.wanted not in (None, args.wanted):
             command.error(f"only --{args.wanted} is allowed here")
-        for option in ("wanted", "reason", *LOG_OPTIONS):
+        for option in ("wanted", "reason", *_LOG_OPTIONS):
             setattr(words, option, getattr(args, option) or getattr(words, option))
     if words.wanted and words.name is None:
         command.error(f"--{words.wanted} needs the NAME of a line")
     if words.reason is not None and words.wanted != "take":
         command.error("--reason goes with --take")
-    if words.wanted != "log" and any(getattr(words, option) is not None for option in LOG_OPTIONS):
+    if words.wanted != "log" and any(getattr(words, option) is not None for option in _LOG_OPTIONS):
         command.error("--since, --until and --format go with --log")
     words.times = times_of(words, command)
     return words
@@ -145,6 +146,37 @@ def _print_lines(lines: list[dict[str, Any]]) -> None:
         print_table(("NAME", "STATE", "HOLDER", "RIGHTS", "DESCRIPTION"), rows)
     else:
         print("There is no line that you may use.")
+
+
+def print_log(sock: socket.socket, received: bytes) -> int:
+    """Print the parts that follow the gateway's reply. Raise Failure unless the last says that it is."""
+
+    def more() -> bytes:
+        try:
+            if data := sock.recv(1 << 16):
+                return data
+            cause = "the gateway closed the connection"
+        except OSError as error:
+            cause = error.strerror or "the gateway has gone quiet"
+        raise Failure(f"the log is cut off: {cause}; ask for the rest with --since")
+
+    sock.settimeout(_LOG_TIME)
+    while True:
+        while b"\n" not in received:
+            received += more()
+        heading, _, received = received.partition(b"\n")
+        part = json.loads(heading)
+        if "error" in part:
+            raise Failure(f"the log is cut off: {printable(part['error'])}")
+        while len(received) < part["size"]:
+            received += more()
+        sys.stdout.buffer.write(received[: part["size"]])
+        sys.stdout.buffer.flush()
+        received = received[part["size"] :]
+        if part["warning"]:
+            complain(part["warning"])
+        if part["last"]:
+            return 0
 
 
 def _ask(path: str, **request: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import gc
 import json
 import resource
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -11,8 +11,8 @@ from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
-from gateway.cli.output import AddCommand, complain, person, with_json
-from gateway.config.values import TIME_FORMS, Invalid, nearest, parse_time, show
+from gateway.cli.output import AddCommand, complain, moment, person, with_json
+from gateway.config.values import TIME_FORMS, nearest, show
 from gateway.device.outcome import Outcome
 from gateway.store.history import (
     Entry,
@@ -63,13 +63,12 @@ def add_commands(add: AddCommand) -> None:
 
 
 def _time(text: str) -> str:
-    try:
-        return log_time(parse_time(text))
-    except Invalid as error:
-        raise ArgumentTypeError(str(error)) from None
+    return log_time(moment(text))
 
 
 def history(args: Namespace) -> int:
+    if [] in (args.at, args.since, args.until):  # how Python 3.11's argparse reads `--since=--`
+        args.parser.error("--at, --since and --until each need a value")
     if args.since and args.until and args.since > args.until:
         args.parser.error(f"--since ({args.since}) is later than --until ({args.until}); swap them")
     since = max(filter(None, (args.since, args.at)), default=None)

@@ -2,9 +2,9 @@
 
 import sys
 from argparse import Namespace
+from math import inf
 
-from gateway.cli.output import AddCommand, complain
-from gateway.cli.recorded import add_log_options, times_of
+from gateway.cli.output import AddCommand, add_log_options, complain, times_of
 from gateway.config.source import find_state_dir
 from gateway.config.values import TIME_FORMS
 from gateway.errors import Failure
@@ -25,9 +25,7 @@ def log(args: Namespace) -> int:
     if not sys.stdout:
         raise Failure("standard output must be open")
     selection = select(find_state_dir(args.config), args.name)
-    selection = selection._replace(
-        since=times.get("since", selection.since), until=times.get("until", selection.until)
-    )
+    selection = selection._replace(since=times.get("since", -inf), until=times.get("until", inf))
     with open(sys.stdout.fileno(), "wb", closefd=False) as output:  # buffered, whatever the environment says
         for piece in render(selection, args.format or "text", follow=args.follow):
             if isinstance(piece, bytes):

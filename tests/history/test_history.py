@@ -420,6 +420,11 @@ def test_a_bad_time_is_told_the_forms(history, text):
     assert all(form in complaints for form in ("RFC 3339", "2026-03-01 14:00", "date", "2h"))
 
 
+@pytest.mark.parametrize("flag", ["--at", "--since", "--until"])
+def test_two_dashes_are_no_time(history, flag):
+    assert history(f"{flag}=--", RELEASED)[:2] == (2, "")
+
+
 def test_a_span_that_ends_before_it_begins(history):
     assert "swap them" in history("--since", "1h", "--until", "2h", RELEASED)[2]
 

@@ -7,7 +7,7 @@ import socket
 
 import pytest
 
-from gateway.cli.recorded import print_log
+from gateway.cli.connect import print_log
 from gateway.errors import Failure
 from tests.lines.test_log import OUT, at, rows, store
 from tests.support.gateways import QUICK
