@@ -5,7 +5,7 @@
 source       reads and parses the file, and explains a syntax error
 profiles     reads the built-in profiles and the file's own, and resolves `extends`
 hosts        reads each host's table over `[defaults]`, with the help of `endpoints` (addresses and port
-             ranges), `policy` (the `idle` and `logout` tables) and `tls` (certificates)
+             ranges), `access` (rights) and `tls` (certificates)
 crosschecks  finds what collides between tables
 
 A step declares its keys as a schema of the parsers in `values`. A bad value is reported once and replaced by

@@ -12,8 +12,7 @@ import attrs
 
 from gateway.config import endpoints, values
 from gateway.config.access import ACCESS_SCHEMA, Access
-from gateway.config.policy import IDLE_SCHEMA, Logout, logout_schema, read_idle, read_logout
-from gateway.config.settings import ClientRule, Host, PortRange, Record, ServerTls
+from gateway.config.settings import ClientRule, Host, Logout, PortRange, Record, ServerTls
 from gateway.config.tls import client_tls, server_tls
 from gateway.config.values import (
     FAULTY,
@@ -31,13 +30,24 @@ from gateway.config.values import (
 )
 from gateway.device.outcome import Method
 from gateway.device.profile import Profile
+from gateway.telnet.logout_option import Idle
+from gateway.text import spell_duration
 
 T = TypeVar("T")
 _NETWORKS = values.list_of(values.network, '["192.0.2.0/24"]')
+_IDLE_SCHEMA: Schema = {
+    "timeout": values.or_off(values.duration, inf),
+    "warning": values.or_off(values.duration, 0.0),
+    "action": values.word("logout", "warn"),
+    "activity": values.word("input", "any"),
+    "deferrals": values.count(0),
+    "message": values.message,
+    "screen": values.word("off", "alarm", "text"),
+}
 # One entry of a host's `clients`, which gives other limits to the callers from some networks.
 CLIENT_SCHEMA: Schema = {
     "from": values.list_of(values.network, '["192.0.2.64/28"]', least=1),
-    "idle": IDLE_SCHEMA,
+    "idle": _IDLE_SCHEMA,
     "max_duration": values.or_off(values.duration, inf),
 }
 
@@ -48,7 +58,7 @@ class HostReader:
     def __init__(self, directory: Path, profiles: dict[str, Profile], faults: Faults) -> None:
         self.document: Table = {}
         self.finds_programs = True  # a `command` whose program is missing is a fault
-        self.has_socket = False
+        self.has_socket = self.has_state_dir = False
         self._directory = directory
         self._profiles = profiles
         self._faults = faults
@@ -80,8 +90,25 @@ class HostReader:
             "deny": _NETWORKS,
             "access": ACCESS_SCHEMA,
             "exclusive": values.flag,
-            "idle": IDLE_SCHEMA,
-            "logout": logout_schema(self._profile, self._command),
+            "idle": _IDLE_SCHEMA,
+            "logout": {
+                "requests": values.word("accept", "refuse"),
+                "on_disconnect": values.word("detach", "logout"),
+                "profile": self._profile,
+                "command": self._command,
+                "methods": _methods,
+                "patience": values.or_off(values.duration, 0.0),
+                "timeout": values.duration,
+                "hands_off_timeout": values.duration,
+                "quiet": values.duration,
+                "avoid": values.list_of(values.keys, '["<ctrl-z>"]'),
+                "keep_trace": values.flag,
+                "trust_connection": values.flag,
+                "grace": values.or_off(values.duration, 0.0),
+                "keep_connection": values.flag,
+                "quarantine": values.flag,
+                "retry": values.flag,
+            },
             "record": {
                 "when": values.or_off(values.word("sessions", "always"), "off"),
                 "keep": values.duration,
@@ -99,7 +126,7 @@ class HostReader:
         self._defaults = self._parse(raw, self.schema, "defaults")
         self._forbid_addresses(self._defaults, "defaults", "cannot be a default; move it to each host")
 
-    def read(self, name: str, raw: object, *, has_state_dir: bool) -> None:
+    def read(self, name: str, raw: object) -> None:
         """Read one table into `hosts`."""
         path = key_path("hosts", name)
         found: set[tuple[str, str]] = set()
@@ -123,7 +150,7 @@ class HostReader:
                     other_way = ", or set gateway.socket" if key == "listen" and "access" in table else ""
                     fault(key, f'is required; add a line such as {key} = "127.0.0.1:2323"{other_way}')
         ports = sound(table.pop("ports", {}))
-        common = self._build(name, table, fault, has_state_dir=has_state_dir)
+        common = self._build(name, table, fault)
 
         listen, connect = table["listen"], table["connect"]
         if listen is FAULTY or connect is FAULTY:
@@ -133,7 +160,7 @@ class HostReader:
             if ports:
                 fault("ports", "is for the exceptions in a range of ports; set these keys on the host itself")
         elif self._range_fits(table, fault):
-            exceptions = self._read_exceptions(name, table, ports, found, has_state_dir=has_state_dir)
+            exceptions = self._read_exceptions(name, table, ports, found)
             self.hosts.extend(endpoints.expand(common, listen, connect, exceptions))
             lines = tuple(exceptions[port].line for port in sorted(exceptions))
             self.ranges[name] = PortRange(listen, connect, common, lines)
@@ -164,7 +191,7 @@ class HostReader:
         return True
 
     def _read_exceptions(
-        self, name: str, table: Table, ports: Table, known: set[tuple[str, str]], *, has_state_dir: bool
+        self, name: str, table: Table, ports: Table, known: set[tuple[str, str]]
     ) -> dict[int, Host]:
         """`known` are the range's own faults, which each exception would repeat."""
 
@@ -184,27 +211,25 @@ class HostReader:
                 continue
             line = own.pop("name", FAULTY)
             own["line"] = endpoints.line_name(name, port) if line is FAULTY else line
-            exceptions[port] = self._build(
-                name, merged(table, own), partial(fault, path), has_state_dir=has_state_dir
-            )
+            exceptions[port] = self._build(name, merged(table, own), partial(fault, path))
         return exceptions
 
-    def _build(self, name: str, keys: Table, fault: ReportFault, *, has_state_dir: bool) -> Host:
+    def _build(self, name: str, keys: Table, fault: ReportFault) -> Host:
         """Check that the keys agree. Of a range, the result has the first port."""
         table = dict(keys)
         endpoints.check_agreement(table, fault)
         listen, connect = table.pop("listen"), table.pop("connect")
         if table.get("clients", FAULTY) is not FAULTY:
             table["clients"] = _client_rules(table, table["clients"], fault)
-        idle = read_idle(table.pop("idle", {}), fault)
+        idle = _read_idle(table.pop("idle", {}), fault)
         exclusive = table.get("exclusive") is True
-        if exclusive and not has_state_dir:
+        if exclusive and not self.has_state_dir:
             fault("exclusive", "needs gateway.state_dir, to remember the line through a restart; set it")
-        logout = read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
-        if logout.keep_trace and not has_state_dir:
+        logout = _read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
+        if logout.keep_trace and not self.has_state_dir:
             fault("logout.keep_trace", "needs gateway.state_dir, where traces are kept; set it")
         record = Record(**sound(table.pop("record", {})))
-        if record.when != "off" and not has_state_dir:
+        if record.when != "off" and not self.has_state_dir:
             fault("record.when", "needs gateway.state_dir, where recordings are kept; set it")
         if record.when == "always" and not exclusive:
             fault("record.when", '"always" is only for a line; set exclusive = true, or write "sessions"')
@@ -310,7 +335,51 @@ def _client_rule(limits: Table, entry: Table, path: str, fault: ReportFault) -> 
             fault(f"{path}.{key}", problem)
 
     table = merged(limits, entry)
-    return ClientRule(table["from"], read_idle(table["idle"], report), table["max_duration"])
+    return ClientRule(table["from"], _read_idle(table["idle"], report), table["max_duration"])
+
+
+def _read_idle(table: Table, fault: ReportFault) -> Idle:
+    idle = Idle(**sound(table))
+    if idle.warning is not None and idle.warning >= idle.timeout:
+        fault(
+            "idle.warning",
+            f"{spell_duration(idle.warning)} is not shorter than idle.timeout "
+            f"({spell_duration(idle.timeout)}); the warning falls inside the limit, so shorten it",
+        )
+    return idle
+
+
+def _methods(value: object) -> tuple[Method, ...]:
+    words = values.list_of(values.word(*Method), '["command", "script"]')(value)
+    if len(set(words)) < len(words):
+        raise values.Invalid("names a method twice; list each once")
+    return tuple(map(Method, words))
+
+
+def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive: bool) -> Logout:
+    if table is FAULTY:
+        return Logout()
+    needs = {Method.COMMAND: "command", Method.SCRIPT: "profile"}
+    methods = table.get("methods", tuple(method for method, key in needs.items() if key in table))
+    for method, key in needs.items():
+        if methods is not FAULTY and method in methods and key not in table:
+            fault("logout.methods", f'names "{method}", but logout.{key} is not set; set it')
+    if exclusive and not methods:
+        fault("exclusive", "needs a logout method; set logout.profile or logout.command")
+    if exclusive and table.get("on_disconnect") == "detach":
+        fault("logout.on_disconnect", 'cannot be "detach" on an exclusive line; set it to "logout"')
+    implied = {"methods": methods} | ({"on_disconnect": "logout"} if exclusive else {})
+    logout = Logout(directory=directory, **sound(table | implied))
+    for key, is_set in (("grace", logout.grace), ("keep_connection", logout.keep_connection)):
+        if is_set and not exclusive:
+            fault(f"logout.{key}", "is only for a line; set exclusive = true, or leave it out for this host")
+    if logout.grace and logout.keep_connection:
+        fault(
+            "logout.grace",
+            "cannot go with logout.keep_connection: such a client brings many users from one address, "
+            "so one of them could get another's shell; set only one of the two",
+        )
+    return logout if logout.has_login else attrs.evolve(logout, quarantine=False)
 
 
 def _without_native(logout: Logout, fault: ReportFault) -> Logout:

@@ -31,16 +31,16 @@ def read_config(
     reader.document, reader.finds_programs = document, finds_programs
     top = read_table(document, top_schema(reader), "", faults, near={"hosts.NAME": reader.schema})
     gateway, tables = sound(top.get("gateway", {})), sound(top)
-    has_state_dir = top.get("gateway") is FAULTY or "state_dir" in top.get("gateway", {})
+    reader.has_state_dir = top.get("gateway") is FAULTY or "state_dir" in top.get("gateway", {})
+    reader.has_socket = top.get("gateway") is FAULTY or "socket" in top.get("gateway", {})
     if "state_dir" in gateway:
         gateway.setdefault("audit", gateway["state_dir"] / "audit.jsonl")
 
-    reader.has_socket = top.get("gateway") is FAULTY or "socket" in top.get("gateway", {})
     reader.read_defaults(tables.get("defaults", {}))
     if not top.get("hosts"):
         faults.add("hosts", "there is no host; add a table such as [hosts.vax], with listen and connect")
     for name, table in tables.get("hosts", {}).items():
-        reader.read(name, table, has_state_dir=has_state_dir)
+        reader.read(name, table)
     hosts, metrics = reader.hosts, tables.get("metrics", {}).get("listen", DEFAULT_METRICS)
     status = StatusPage(**sound(tables.get("status", {})))
     crosschecks.check_names(hosts, faults)

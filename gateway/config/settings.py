@@ -1,8 +1,11 @@
 """What a config file says, as frozen values. Field names are the file's keys."""
 
+import json
 import ssl
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
+from hashlib import sha256
 from ipaddress import ip_address
 from math import inf
 from pathlib import Path
@@ -12,8 +15,8 @@ import attrs
 
 from gateway.config.access import Access
 from gateway.config.address import Address, Endpoint, IPNetwork, Networks, as_network
-from gateway.config.policy import Logout
-from gateway.device.profile import Profile
+from gateway.device.outcome import Method
+from gateway.device.profile import Keys, Profile
 from gateway.telnet.logout_option import Idle
 
 DEFAULT_METRICS = Address("127.0.0.1", 9727)
@@ -34,6 +37,39 @@ class ClientRule:
     networks: Networks  # its `from`
     idle: Idle
     max_duration: float
+
+
+@attrs.frozen
+class Logout:
+    """When a host's jobs are ended, and how."""
+
+    requests: Literal["accept", "refuse"] = "accept"
+    on_disconnect: Literal["detach", "logout"] = "detach"
+    profile: Profile | None = None
+    command: tuple[str, ...] = ()
+    methods: tuple[Method, ...] = ()
+    patience: float = 3600.0  # for so long a working command is left to finish
+    timeout: float = 30.0
+    hands_off_timeout: float = 600.0  # takes the place of `timeout` while the script may only listen
+    quiet: float = 60.0  # so much silence shows that a command waits for the user, or that no restart goes on
+    avoid: tuple[Keys, ...] = ()  # keys that are never sent to this host
+    keep_trace: bool = False  # store the screen and the dialogue of a logout that was not confirmed
+    trust_connection: bool = False  # a hang-up or a login prompt on a line is the device's own
+    grace: float = 0.0  # for so long a line is held for a client that has gone
+    keep_connection: bool = False  # a limit logs the device out, and the client stays
+    quarantine: bool = True
+    retry: bool = True  # a quarantined line is listened to, and tried again on new evidence
+    directory: Path | None = None  # where the command runs: beside the config file
+
+    @property
+    def has_login(self) -> bool:
+        return not self.profile or self.profile.has_login
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Differs for another command or profile. The journal has this, as a command may hold a secret."""
+        identity = json.dumps([self.command, self.profile and self.profile.name])
+        return sha256(identity.encode()).hexdigest()[:16]
 
 
 @attrs.frozen

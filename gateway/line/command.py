@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 
 import trio
 
-from gateway.config.policy import Logout
+from gateway.config.settings import Logout
 from gateway.device.outcome import Outcome
 from gateway.observe.audit import rfc3339
 from gateway.store.records import Job, Result

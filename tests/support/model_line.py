@@ -23,7 +23,7 @@ import attrs
 import trio
 import trio.testing
 
-from gateway.config.policy import Logout
+from gateway.config.settings import Logout
 from gateway.device import commands
 from gateway.device.listener import Finding, Listener
 from gateway.device.logout import guards

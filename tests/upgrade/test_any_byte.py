@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.config.address import Address
-from gateway.config.policy import Logout
-from gateway.config.settings import Host
+from gateway.config.settings import Host, Logout
 from gateway.line.attachment import Attachment
 from gateway.line.connection import Connection
 from gateway.line.login import Login
