@@ -1,5 +1,6 @@
 """Writes lines from a thread, so that a full disk or a stalled pipe never stalls a session."""
 
+import errno
 import os
 import select
 import stat
@@ -11,15 +12,16 @@ from collections.abc import Callable
 _QUEUE_LIMIT = 4 << 20
 # Lines gather for this long after each write: waking the thread for every one would slow the gateway.
 _GATHER = 0.02
-_RETRY = 1.0
+_RETRY, _FLUSH_TIME, _CLOSING_TIME = 1.0, 1.0, 5.0
 _UNMADE_SIZE = 512  # what a line counts for until it has been made
 
 
 class LineWriter:
     """Lines that cannot be written wait, in a bounded queue, and are tried again. It owns its descriptor."""
 
-    def __init__(self, fd: int, on_error: Callable[[str], None]) -> None:
-        self._fd = fd
+    def __init__(self, fd: int, on_error: Callable[[str], None], *, syncs: bool = False) -> None:
+        """With `syncs`, lines in a file count as written only once they would outlast a power cut."""
+        self._fd, self._syncs = fd, syncs
         self._on_error = on_error  # called from either thread
         self._queue: deque[bytes | Callable[[], bytes]] = deque()
         self._accepted = self._finished = 0  # in bytes; each is changed by one thread only
@@ -48,12 +50,12 @@ class LineWriter:
         if not self._wake.is_set():
             self._wake.set()
 
-    def flush(self, patience: float) -> None:
-        """Block until the lines so far are written, or have failed to be, for `patience` seconds at most."""
+    def flush(self) -> None:
+        """Block until the lines so far are written, or have failed to be, for a second at most."""
         tried = threading.Event()
         self._flushes.append(tried)
         self._wake.set()
-        if not tried.wait(patience):
+        if not tried.wait(_FLUSH_TIME):
             self.failing = True
 
     def switch(self, fd: int) -> None:
@@ -64,25 +66,24 @@ class LineWriter:
             self._switching = fd
         self._wake.set()
 
-    def close(self, patience: float = 2.0) -> None:
+    def close(self) -> None:
         self._closing = True
         self._wake.set()
-        self._thread.join(patience)
+        self._thread.join(_CLOSING_TIME)
 
     def _run(self) -> None:
-        unwritten, torn = b"", False
+        unwritten = begun = b""  # `begun` is the part of a line that has been written without its end
         while not self._closing or self._queue or unwritten:
             if not unwritten:
                 self._wake.wait()
             self._wake.clear()
             flushes = [self._flushes.popleft() for _ in range(len(self._flushes))]
             unwritten += b"".join([self._take_line() for _ in range(len(self._queue))])
-            if self._take_new_descriptor() and torn:  # the start of this line went to the old file
-                rest, _, unwritten = unwritten.partition(b"\n")
-                self._finished += len(rest) + 1
-                torn = False
+            if self._take_new_descriptor():  # the new file gets that line whole
+                self._finished -= len(begun)
+                unwritten, begun = begun + unwritten, b""
             if written := self._write(unwritten):
-                torn = unwritten[written - 1] != ord("\n")
+                begun = (begun + unwritten[:written]).rpartition(b"\n")[2]
                 unwritten = unwritten[written:]
                 self._finished += written
             self.failing = bool(unwritten)
@@ -119,14 +120,26 @@ class LineWriter:
     def _write(self, data: bytes) -> int:
         written = 0
         try:
+            is_file = stat.S_ISREG(os.fstat(self._fd).st_mode)
             # A pipe that polls as writable takes PIPE_BUF bytes without blocking.
-            step = len(data) if stat.S_ISREG(os.fstat(self._fd).st_mode) else select.PIPE_BUF
+            step = len(data) if is_file else select.PIPE_BUF
             poller = select.poll()
             poller.register(self._fd, select.POLLOUT)
             while written < len(data):
                 if not poller.poll(_RETRY * 1000):
                     raise TimeoutError(0, "its reader has stalled")
                 written += os.write(self._fd, data[written : written + step])
+            if written and is_file and self._syncs:
+                _sync(self._fd)
         except OSError as error:
             self._on_error(error.strerror or str(error))
         return written
+
+
+def _sync(fd: int) -> None:
+    """After a failure the lines are not written again, since the file may have them."""
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # a file system that cannot sync
+            raise

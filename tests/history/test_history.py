@@ -13,7 +13,7 @@ import pytest
 
 from gateway.cli.main import main
 from gateway.config.values import parse_time
-from gateway.store.audit_files import LONGEST_LINE, log_time
+from gateway.store.history import LONGEST_LINE, log_time
 from tests.support.peers import DO
 from tests.support.tools import cli, eventually, need, run
 
@@ -418,6 +418,11 @@ def test_a_bad_time_is_told_the_forms(history, text):
     status, output, complaints = history(f"--at={text}", RELEASED)
     assert (status, output) == (2, "") and "\x1b" not in complaints
     assert all(form in complaints for form in ("RFC 3339", "2026-03-01 14:00", "date", "2h"))
+
+
+@pytest.mark.parametrize("flag", ["--at", "--since", "--until"])
+def test_two_dashes_are_no_time(history, flag):
+    assert history(f"{flag}=--", RELEASED)[:2] == (2, "")
 
 
 def test_a_span_that_ends_before_it_begins(history):
