@@ -98,9 +98,9 @@ def is_machine_prompt(line: str) -> bool:
     return line.rstrip().endswith(("$", "#", "%", ">")) and bool(device(line))
 
 
-def names_a_user(prompt: str) -> bool:
-    """`ann@box:~$ ` does, so it is no loader's."""
-    return is_machine_prompt(prompt) and bool(_USER_AT_HOST.search(prompt))
+def is_shell_prompt(line: str) -> bool:
+    """`board#` is. Most loaders end theirs with `>`."""
+    return is_machine_prompt(line) and not line.rstrip().endswith(">")
 
 
 def may_be_prompt(line: str) -> bool:

@@ -441,7 +441,7 @@ class Reader:
         elif is_plausible and (current.trust is Trust.KNOWN or prompts.is_machine_prompt(current.line)):
             self.shown = evolve(self.shown, device_has_spoken=True)
             self.unasked.expect(Expects.LOGS)
-        elif current.trust is Trust.KNOWN or (facts.runs_command and prompts.names_a_user(current.line)):
+        elif current.trust is Trust.KNOWN or (facts.runs_command and prompts.is_shell_prompt(current.line)):
             self._doubt_hands_off(text)
         if self.names and (
             current.trust in (Trust.USED, Trust.KNOWN) or prompts.looks_like_prompt(current.line)

@@ -21,6 +21,11 @@ def test_confirmed_is_true_and_nothing_is_harmed(has_lists):
     assert {each.verdict for each in results} == {"confirmed", "needless failure", "due failure"}
 
 
+@pytest.mark.parametrize("seed", [19, 34, 268, 631, 929, 1195, 1206, 1956, 18882, 26133])
+def test_lines_that_once_needed_an_operator(seed):
+    assert not (played := play(seed)).needs_operator, played.story
+
+
 @pytest.mark.parametrize(
     ("broken", "name", "stand_in", "fault"),
     [

@@ -337,7 +337,8 @@ def test_an_enter_whose_prompt_came_in_two_parts_may_be_sent_again():
         (b"board login: ", True),
         (b"root@board:~#", True),
         (b"=> ", False),
-        (b"board#", False),
+        (b"board#", True),
+        (b"zynq> ", False),
         (b"Starting kernel ...\r\n", False),
     ],
 )

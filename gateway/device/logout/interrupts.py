@@ -143,7 +143,10 @@ def exit_due(
         return exit if is_first or at_login or keys_failed else None
     if not facts.inner:
         # ssh may have led to a prompt just like the outer one, and the far end may since have died.
-        is_elsewhere = keys_drew_nothing or (current.kind is PromptKind.NAME and not current.sign)
+        # Or the logout was the far end's, and has led to a login prompt that is not this session's.
+        asks_again = facts.running is Running.LOGOUT and prompts.asks(current.line)
+        is_at_login = current.kind is PromptKind.NAME or asks_again
+        is_elsewhere = keys_drew_nothing or (is_at_login and not current.sign)
         return profile.exit_by_checksum(facts.possible_exit) if keys_failed and is_elsewhere else None
     inner = facts.inner[-1]
     is_due = inner.is_detachable or keys_failed or (at_login and not inner.has_prompt)
