@@ -80,7 +80,7 @@ class JournalFile:
             contents = attrs.evolve(contents, doubt=lost)
         self._writes = max(counted, contents.writes)
         if self._incomplete.exists() or (self._needs_mark and not self._complete.exists()):
-            unwritten = "the journal could not be written in the last run"
+            unwritten = "the journal could not be written in the last run, or was restored from a copy"
             return attrs.evolve(contents, doubt=contents.doubt or unwritten)
         return contents
 

@@ -1,7 +1,10 @@
 """Logouts that wait for work, and quarantines that heal, under a mock clock."""
 
+import getpass
+
 import pytest
 
+from gateway.server.admin.client import BadRequest
 from tests.lines.test_line_states import LINE, in_background
 from tests.support.peers import DO
 
@@ -228,3 +231,10 @@ async def test_a_health_check_causes_no_failed_logout(rig_with, mock_clock, show
         assert rig.logouts() == [("disconnect", "failed")] * is_logged_in
         assert len(list(rig.gateway.notices)) == len(rig.seen("attempt")) == is_logged_in
         assert len(rig.seen("logout_began")) == is_logged_in and not rig.pending
+
+
+async def test_an_account_is_not_invited_to_a_line_that_takes_none(rig_with, mock_clock):
+    async with rig_with(mock_clock, LINE) as rig:
+        await hang(rig)
+        with pytest.raises(BadRequest, match="has no `access`"):
+            await rig.admin("release", names=["vax"], to=getpass.getuser())

@@ -288,18 +288,21 @@ class Commands:
         ]
 
     async def _invite(self, request: Request, operator: Operator, ports: list[Host], to: str) -> Reply:
+        is_account = False
         try:
             ip = ipaddress.ip_address(to)
             guest = str(getattr(ip, "ipv4_mapped", None) or ip)
         except ValueError:
             guest = certificate_name(to) if is_certificate_name(to) else to
-            if not (is_certificate_name(to) or await _is_account(to)):
+            if not (is_certificate_name(to) or (is_account := await _is_account(to))):
                 raise BadRequest(
                     f"--to takes an IP address such as 192.0.2.7, an account or a certificate's subject, "
                     f"and not {to[:100]}"
                 ) from None
         if len(ports) != 1:
             raise BadRequest("--to is for one line; `telnet-gateway lines` lists their names")
+        if is_account and not ports[0].access:
+            raise BadRequest(f"{ports[0].line} has no `access`, so it takes no account; name an IP address")
         self._audit(request, operator, ports[0].line)
         self._end_ownership(ports)
         return {"invited": self._gateway.line_access.invite(ports[0], guest)}
