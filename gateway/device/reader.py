@@ -379,7 +379,12 @@ class Reader:
 
     def _weigh_suspicion(self, current: CurrentPrompt, *, has_half_line: bool) -> None:
         expects, facts = self.unasked.expects, self.facts
-        is_somewhere = current.kind is not PromptKind.OTHER or has_half_line
+        if facts.running is Running.SCRIPT:  # its lines lead to no new prompt
+            is_somewhere = (
+                current.kind not in (PromptKind.OTHER, PromptKind.COMMAND) or current.trust > Trust.LOOKS
+            )
+        else:
+            is_somewhere = current.kind is not PromptKind.OTHER or has_half_line
         is_question = current.is_open and prompts.is_question(current.line)
         if expects is Expects.REACTION and (is_somewhere or is_question):
             if facts.suspicion is RestartSuspicion.UNASKED:
@@ -549,7 +554,7 @@ class Reader:
 
     # Keys
 
-    def typing_began(self) -> None:
+    def typing_began(self, *, is_echo_next: bool = True) -> None:
         self._start_afresh_if_over()
         current, self.prompt_is_new = self.shown.current, False
         self._typed_behind, self._before_open_line = current.line, None
@@ -558,7 +563,8 @@ class Reader:
         sign = current.sign if current.kind is PromptKind.KEY else None
         current = evolve(current, sign=sign, is_first_question=False)
         self.shown = evolve(self.shown, current=current, has_half_line=True, is_fresh=False)
-        self.unasked.typing_began()
+        if is_echo_next:
+            self.unasked.typing_began()
 
     def key_asks_for_output(self) -> None:
         """The user has typed a key that causes output, such as Tab or an interrupt."""

@@ -424,9 +424,12 @@ class Terminal:
         reader = self.reader
         if reader.facts.running is not running or reader.facts.stage is not Stage.RAN_COMMAND:
             reader.learn(evolve(reader.facts, running=running, stage=Stage.RAN_COMMAND))
-        reader.unasked.expect(Expects.REACTION if running is Running.SCRIPT else Expects.ANYTHING)
+        # Within a line, output may have left the echo's row since the last burst. It is then no echo.
+        goes_on = bool(self.half_line) and running is Running.SCRIPT and not _LINE_END.search(burst)
+        if not goes_on:
+            reader.unasked.expect(Expects.REACTION if running is Running.SCRIPT else Expects.ANYTHING)
         reader.key_sent()
-        reader.typing_began()
+        reader.typing_began(is_echo_next=not goes_on)
         self.private.end_echo(self.screen.position)
         self.half_line, self.typed_at = self.half_line + burst, now
         if running is not Running.SCRIPT or _LINE_END.search(burst):

@@ -217,17 +217,24 @@ class PromptTrials:
             return False
         if current.trust is not Trust.KNOWN and trial is not Trial.SHELL and not self._profile.learn_prompt:
             return False
-        if shown.facts.runs_command:  # it may have paused at this, so the key must draw it again
-            if prompts.shape(current.line) not in self._redrawn:
-                self._redrawn.add(prompts.shape(current.line))
-                self._key_to_repeat, self._repeats_at_once = key, current.trust is Trust.KNOWN
+        # A command or a job may have paused at this, so the key must draw it again.
+        shape = prompts.shape(current.line)
+        is_prose = (
+            _PROSE.search(current.line) and "@" not in current.line and shape not in shown.facts.prompts.own
+        )
+        is_doubtful = shown.facts.runs_command or (is_prose and current.trust is Trust.KNOWN and not trial)
+        if is_doubtful and shape not in self._redrawn:
+            self._redrawn.add(shape)
+            self._key_to_repeat, self._repeats_at_once = key, current.trust is Trust.KNOWN
+            return False
+        if shown.facts.runs_command:
             return False
         if current.trust is Trust.KNOWN or trial is Trial.SHELL:
             return True
         may_be_a_program = self._profile.end_jobs and current.trust is not Trust.OWN and not signals_are_spent
         if current.trust > Trust.LOOKS and not may_be_a_program:
             return True
-        if prompts.shape(current.line) in shown.facts.prompts.seen:
+        if shape in shown.facts.prompts.seen:
             self._key_to_repeat = key
         return False
 
