@@ -17,7 +17,6 @@ TURN = 0.0005
 @pytest.fixture
 def clock(mock_clock, monkeypatch):
     monkeypatch.setattr(pace, "perf_counter", mock_clock.current_time)
-    monkeypatch.setattr("gateway.net.pump.perf_counter", mock_clock.current_time)
     monkeypatch.setattr(pace, "slice_ends", 0.0)
     monkeypatch.setattr(pace, "slice_length", 0.002)
     return mock_clock
@@ -103,13 +102,13 @@ async def test_clients_that_drop_together_are_ended_a_slice_at_a_time(rig_with, 
         end(*arguments)
 
     async with rig_with(clock, "") as rig:
-        sessions = [await rig.session() for _ in range(60)]
+        sessions = [await rig.session() for _ in range(100)]
         monkeypatch.setattr(Line, "end", slow_end)
         for client, _ in sessions:
             client.sock.close()
         for count[0] in range(1000):
             await trio.lowlevel.checkpoint()
-    assert len(passes) == 60 and max(len(list(same)) for _, same in groupby(passes)) <= 32
+    assert len(passes) == 100 and max(len(list(same)) for _, same in groupby(passes)) <= 32
 
 
 async def test_no_clock_of_a_logout_runs_while_it_waits_for_its_turn(rig_with, clock, monkeypatch):

@@ -352,7 +352,8 @@ class Line:
                 writer.from_host if writer and writer.is_relayed else self._read, self._leg_changed
             )
             self.readers.connect()
-            if login and (login.job.exclusive or login.host.identify):
+            is_logging_out = login and login.logout and login.logout.has_begun
+            if login and not is_logging_out and (login.job.exclusive or login.host.identify):
                 self._lines.keep_reviewing(self)
 
     def _read(self, chunk: bytes, now: float) -> None:
@@ -880,6 +881,7 @@ class Line:
 
     async def _log_out(self, login: Login, logout: Logout) -> None:
         self._note_last_screen(login)
+        self._lines.stop_reviewing(self)
         async with self.services.logout_gate.passing(login.job.session):
             result = await logout.run()
             writer, connection = self.writer, self.connection

@@ -95,7 +95,7 @@ class Login:
         """A logout command names a session by its source port, so no other may get that until `clear`."""
         if Method.COMMAND in host.logout.methods and not self._has_reserved_port:
             self._has_reserved_port = True
-            self._services.network.reserve(self.job.source, self.job.target)
+            self._services.network.dialer.reserve(self.job.source, self.job.target)
 
     def record(self, host: Host, facts: DeviceFacts, names: Names, *, may_type: bool = True) -> None:
         """Make sure of a logout even after a crash, or else of a report that there was none."""
@@ -143,7 +143,7 @@ class Login:
         self.forget()
         if self._has_reserved_port:
             self._has_reserved_port = False
-            self._services.network.unreserve(self.job.source, self.job.target)
+            self._services.network.dialer.unreserve(self.job.source, self.job.target)
 
 
 class Session:

@@ -37,6 +37,10 @@ class Dialer:
         self._borrowers: WeakValueDictionary[Address, socket.socket] = WeakValueDictionary()
 
     def reserve(self, source: Address, target: Address) -> None:
+        """Give no new connection to that host this source port, until `unreserve` is called as often.
+
+        A logout command finds a session by the two ends of its connection, perhaps after it has closed.
+        """
         self._reserved.setdefault(target.host, Counter())[source.port] += 1
 
     def unreserve(self, source: Address, target: Address) -> None:
@@ -55,6 +59,7 @@ class Dialer:
     def adopt(
         self, sock: socket.socket, host: Host, client: Address, source: Address, target: Address
     ) -> None:
+        """Know a connection from before an upgrade, as if `connect` had made it."""
         if host.source == "client":
             self._borrowers[client] = sock
         if host.intercept:

@@ -16,7 +16,7 @@ from gateway.pace import Alarm
 from gateway.telnet import codes
 
 if TYPE_CHECKING:
-    from gateway.net.pump import PeerChecks, Pump
+    from gateway.net.pump import Pump
 
 # The bytes that a leg has accepted, and its socket has not.
 
@@ -123,19 +123,12 @@ class Leg:
     """
 
     def __init__(
-        self,
-        sock: socket.socket,
-        tls: Tls | None,
-        pump: "Pump",
-        checks: "PeerChecks",
-        *,
-        keepalive: float,
-        carries_urgent: bool,
+        self, sock: socket.socket, tls: Tls | None, pump: "Pump", *, keepalive: float, carries_urgent: bool
     ) -> None:
         self.sock = sock
         self._tls = tls
         self._stream = tls or sock
-        self._pump, self._checks = pump, checks
+        self._pump = pump
         self._keepalive = keepalive
         self.carries_urgent = carries_urgent and not tls
         self._on_data: Callable[[bytes, float], None] = ignore
@@ -314,7 +307,7 @@ class Leg:
                 self.queue.add(data, sent=sent)
                 self._changed()
         elif self.writing is Writing.QUEUEING and not self.queue:
-            self._checks.add(self)
+            self._pump.to_check.add(self)
             self.writing = _DIRECT
             self.send(data)
         elif self.writable:
@@ -356,7 +349,7 @@ class Leg:
 
     def write(self) -> None:
         """Write what is queued, as far as the socket takes it."""
-        self._checks.add(self)
+        self._pump.to_check.add(self)
         try:
             if self.queue and not self.held:
                 self.queue.write_to(self._stream)
@@ -454,7 +447,7 @@ class Leg:
         self.queue.clear()
         if self.interest:
             self._update()
-        self._checks.discard(self)
+        self._pump.to_check.discard(self)
         self.sock.close()
 
     def _changed(self) -> None:
@@ -466,7 +459,7 @@ class Leg:
         interest = 0
         if not self._wants_input:
             if not self.ended:
-                self._checks.add(self)
+                self._pump.to_check.add(self)
         elif not self._has_input:
             interest = READ
         elif not self._replaying:

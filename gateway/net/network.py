@@ -1,4 +1,4 @@
-"""Makes legs, and runs what they all share: the pump, and the checks for peers that vanish."""
+"""Makes legs: of a caller's socket, or by dialling a host."""
 
 import socket
 
@@ -10,52 +10,24 @@ from gateway.config.settings import Host
 from gateway.net import proxy_header, sockets
 from gateway.net.dialer import Dialer
 from gateway.net.leg import Leg
-from gateway.net.pump import PeerChecks, Pump
+from gateway.net.pump import Pump
 from gateway.net.tls import Tls
 
 
 class Network:
-    """Makes legs, and runs the pump and the checks that they share. The gateway has one."""
+    """Owns the pump and the dialer, which all legs share. The gateway has one."""
 
     def __init__(self) -> None:
-        self._pump = Pump()
-        self._checks = PeerChecks()
-        self._dialer = Dialer()
-
-    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        async with trio.open_nursery() as nursery:
-            await nursery.start(self._pump.run)
-            task_status.started()
-            await self._checks.run()
+        self.pump = Pump()
+        self.dialer = Dialer()
 
     def leg(self, sock: socket.socket, tls: Tls | None, host: Host, *, proxied: bool = False) -> Leg:
         """It is not read before `attach`. A balancer in between would lose an urgent byte."""
-        return Leg(sock, tls, self._pump, self._checks, keepalive=host.keepalive, carries_urgent=not proxied)
+        return Leg(sock, tls, self.pump, keepalive=host.keepalive, carries_urgent=not proxied)
 
     def check_soon(self, leg: Leg) -> None:
         """For a leg from before an upgrade, whose peer may have left bytes unacknowledged."""
-        self._checks.add(leg)
-
-    @property
-    def closing_legs(self) -> list[Leg]:
-        return [leg for leg in self._pump.legs if leg.closing]
-
-    def adopt_dialled(self, leg: Leg, host: Host, client: Address, source: Address, target: Address) -> None:
-        """Know a connection to a host, from before an upgrade, as if `dial` had made it."""
-        self._dialer.adopt(leg.sock, host, client, source, target)
-
-    def reserve(self, source: Address, target: Address) -> None:
-        """Give no new connection to that host this source port, until `unreserve` is called as often.
-
-        A logout command finds a session by the two ends of its connection, perhaps after it has closed.
-        """
-        self._dialer.reserve(source, target)
-
-    def unreserve(self, source: Address, target: Address) -> None:
-        self._dialer.unreserve(source, target)
-
-    def is_own_connection(self, source: Address, target: Address) -> bool:
-        return self._dialer.is_own_connection(source, target)
+        self.pump.to_check.add(leg)
 
     async def dial(self, host: Host, client: Address, dialled: Address | None = None) -> Leg:
         """Connect to a host on a client's behalf, or raise OSError.
@@ -66,7 +38,7 @@ class Network:
         if client.is_socket and host.source == "client":  # it has no address to borrow
             host = attrs.evolve(host, source="gateway")
         try:
-            sock = await self._dialer.connect(host, client, deadline)
+            sock = await self.dialer.connect(host, client, deadline)
             try:
                 if host.proxy_send:
                     dialled = dialled or sockets.address_of(sock.getpeername())

@@ -6,14 +6,11 @@ Waking a task costs more than relaying a keystroke, so a session's task wakes on
 import select
 from collections.abc import Awaitable, Callable
 from contextlib import closing
-from time import perf_counter
-from typing import Protocol
 
 import trio
 
-from gateway import pace
 from gateway.net.leg import READ, WRITE, Leg
-from gateway.pace import give_way
+from gateway.pace import for_each, give_way
 
 # Each ready socket is served once in a batch. With fewer, thousands of busy tasks would outrun their input.
 _BATCH = 4096
@@ -21,8 +18,10 @@ _BATCH = 4096
 # trio's own sockets and timers run at most twice this late.
 _TURN = 0.001
 # More sockets than `_FEW` are served in stages, and `_STAGE` at a time: that bounds what is read ahead.
-_FEW, _STAGE, _STAGE_OF_HANG_UPS = 2, 64, 16
-_SWEEP_INTERVAL = 0.2
+_FEW, _STAGE = 2, 64
+# Ending a session costs ten times a keystroke. So further hang-ups give way, as other long work does.
+_HANG_UPS_AT_ONCE = 32
+_SWEEP_INTERVAL, _CHECK_INTERVAL = 0.2, 0.5
 _HANG_UP = select.EPOLLRDHUP
 
 
@@ -37,6 +36,7 @@ class Pump:
         self._unhurried = select.epoll()  # legs that are read only at each sweep
         self.gathers = False  # it is serving many legs, and wants their writes left to the end
         self._to_flush: list[Leg] = []
+        self.to_check: set[Leg] = set()  # those that are paused, or were written to lately
 
     def watch(self, leg: Leg, before: int) -> None:
         """From now on serve the leg when its socket is ready, as `leg.interest` asks."""
@@ -67,6 +67,7 @@ class Pump:
         async with trio.open_nursery() as self._nursery:
             task_status.started()
             self._nursery.start_soon(self._sweep)
+            self._nursery.start_soon(self._check_peers)
             await self._pump()
 
     async def _sweep(self) -> None:
@@ -79,6 +80,15 @@ class Pump:
                     await give_way()
                     self._serve_in_stages(events[start : start + _STAGE], trio.current_time())
                 await trio.sleep(_SWEEP_INTERVAL)
+
+    async def _check_peers(self) -> None:
+        """Find those that have failed where no read or write would show it."""
+        while True:
+            await trio.sleep(_CHECK_INTERVAL)
+            for leg in list(self.to_check):
+                await give_way()
+                if not leg.check(slack=2 * _CHECK_INTERVAL):
+                    self.to_check.discard(leg)
 
     async def _pump(self) -> None:
         clock = trio.lowlevel.current_clock().current_time
@@ -107,22 +117,26 @@ class Pump:
                     leg.deliver(leg.receive(), now)
 
     def _serve_many(self, events: list[tuple[int, int]], now: float) -> None:
-        """Ending a session costs ten times a keystroke, so hang-ups get one slice. The rest come up again."""
-        others = [event for event in events if not event[1] & _HANG_UP]
         hang_ups = [(fd, ready & ~_HANG_UP) for fd, ready in events if ready & _HANG_UP]
-        for start in range(0, len(others), _STAGE):
-            self._serve_in_stages(others[start : start + _STAGE], now)
-        slice_ends = perf_counter() + pace.slice_length
-        for start in range(0, len(hang_ups), _STAGE_OF_HANG_UPS):
-            self._serve_in_stages(hang_ups[start : start + _STAGE_OF_HANG_UPS], now)
-            if perf_counter() >= slice_ends:
-                break
+        if later := [self._legs[fd] for fd, _ in hang_ups[_HANG_UPS_AT_ONCE:]]:
+            for leg in later:
+                self._epoll.modify(leg.sock, select.EPOLLONESHOT)  # or each poll would report it again
+            self._nursery.start_soon(for_each, later, self._serve_hang_up)
+        events = [event for event in events if not event[1] & _HANG_UP] + hang_ups[:_HANG_UPS_AT_ONCE]
+        for start in range(0, len(events), _STAGE):
+            self._serve_in_stages(events[start : start + _STAGE], now)
+
+    def _serve_hang_up(self, leg: Leg) -> None:
+        """For one that was put off. Its owner may have paused or closed it since."""
+        if leg.interest:
+            self.watch(leg, leg.interest)
+            self._serve([(leg.sock.fileno(), leg.interest)], trio.current_time())
 
     def _serve_in_stages(self, events: list[tuple[int, int]], now: float) -> None:
         """Read them all, then decide on all, then write all.
 
         A system call pushes the interpreter out of the processor's caches. Without one between each two
-        keystrokes, deciding on them takes less than half the time.
+        keystrokes, deciding on them takes less than half the time, and a fifth more keys pass each second.
         """
         legs = self._legs
         self.gathers = True
@@ -141,36 +155,3 @@ class Pump:
         for event in events:
             if event[1] != READ:
                 self._serve([event], now)
-
-
-# Finds the peers that have failed where no read or write would show it.
-
-_INTERVAL = 0.5
-
-
-class Checked(Protocol):
-    """A leg, as it is checked."""
-
-    def check(self, slack: float) -> bool:
-        """Return whether to look again."""
-
-
-class PeerChecks:
-    """Checks the legs that are paused, or were written to lately. The network owns it."""
-
-    def __init__(self) -> None:
-        self._legs: set[Checked] = set()
-
-    def add(self, leg: Checked) -> None:
-        self._legs.add(leg)
-
-    def discard(self, leg: Checked) -> None:
-        self._legs.discard(leg)
-
-    async def run(self) -> None:
-        while True:
-            await trio.sleep(_INTERVAL)
-            for leg in list(self._legs):
-                if leg in self._legs and not leg.check(slack=2 * _INTERVAL):
-                    self.discard(leg)
-                await give_way()

@@ -116,7 +116,7 @@ async def open_gateway(config: Config, inherited: Inheritance | None = None) -> 
 
         # Callers end first, so that the pump and the journal are there for their last acts.
         async with trio.open_nursery() as services:
-            await services.start(network.run)
+            await services.start(network.pump.run)
             services.start_soon(journal.run)
             services.start_soon(observer.run)
             gateway.recorder.configure(config.hosts)
@@ -170,7 +170,7 @@ class Gateway:
         status_server = HttpServer(StatusRoutes(self).respond)
         self.listeners = Listeners(
             self.reception,
-            network,
+            network.dialer,
             {
                 Service.METRICS: partial(self._serve_http, "the metrics endpoint", metrics_server),
                 Service.STATUS: partial(self._serve_http, "the status page", status_server),

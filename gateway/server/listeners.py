@@ -21,9 +21,8 @@ from gateway.config.settings import Config, Host
 from gateway.config.values import key_path
 from gateway.net import interception, sockets
 from gateway.net.admission import Refused, sessions_that_fit
-from gateway.net.dialer import check_source
+from gateway.net.dialer import Dialer, check_source
 from gateway.net.interception import Interception
-from gateway.net.network import Network
 from gateway.net.resolver import Resolver, SocketAddress
 from gateway.observe.log import ALWAYS
 from gateway.pace import Gate, for_each
@@ -190,11 +189,11 @@ class Listeners:
     def __init__(
         self,
         reception: Reception,
-        network: Network,
+        dialer: Dialer,
         services: Mapping[Service, Serve],
     ) -> None:
         self._reception = reception
-        self._network = network
+        self._dialer = dialer
         self._services = services
         self._open: dict[Address, Listener] = {}
         self._hosts: dict[
@@ -307,7 +306,7 @@ class Listeners:
         self._hosts.update(bound.wanted)
         self._open.update(bound.added)
         before = self._interception
-        self._interception = Interception(config.destinations, bound.wanted, self._network.is_own_connection)
+        self._interception = Interception(config.destinations, bound.wanted, self._dialer.is_own_connection)
 
         def keep_or_retire(address: Address) -> None:
             if address in bound.wanted:

@@ -6,14 +6,14 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from gateway.net.leg import REPLY_LIMIT, TEXT_LIMIT, Leg, Writing
-from gateway.net.pump import PeerChecks, Pump
+from gateway.net.pump import Pump
 from tests.support.rig import Wire, settle
 
 
 class Bench:
     def __init__(self, near, far, pump):
         near.setblocking(False)
-        self.leg = Leg(near, None, pump, PeerChecks(), keepalive=120, carries_urgent=False)
+        self.leg = Leg(near, None, pump, keepalive=120, carries_urgent=False)
         self.peer = Wire(far)
         self.got, self.changes = [], 0
         self.leg.attach(self.on_data, self.on_change)
@@ -186,3 +186,22 @@ async def test_in_a_batch_bytes_keep_their_order_and_a_paused_leg_keeps_its_inpu
         assert others[0].got == [b"x"]
         for bench in benches:
             bench.leg.close()
+
+
+async def test_hang_ups_that_are_put_off_lose_no_input_and_heed_a_pause_or_a_close(nursery):
+    pump = Pump()
+    await nursery.start(pump.run)
+    with ExitStack() as stack:
+        first, *rest, paused, closed = benches = [
+            Bench(*map(stack.enter_context, socket.socketpair()), pump) for _ in range(80)
+        ]
+        first.leg.attach(lambda *_: (paused.leg.pause(), closed.leg.close()), first.on_change)
+        for bench in benches:
+            bench.peer.sock.send(b"last words")
+            bench.peer.sock.close()
+        await settle()
+        assert all(bench.got == [b"last words"] and bench.leg.ended for bench in rest)
+        assert paused.got == closed.got == []
+        paused.leg.pause(False)
+        await settle()
+        assert paused.got == [b"last words"] and paused.leg.ended

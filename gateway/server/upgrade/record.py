@@ -142,11 +142,11 @@ class Writer:
 
     def finish(self) -> Record:
         gateway, events = self._gateway, self._gateway.recent
-        closing = [leg for leg in gateway.network.closing_legs if not (leg in self._legs or leg.has_tls)]
+        others = [leg for leg in gateway.network.pump.legs if leg not in self._legs]
         return {
             "lines": self._lines,
             "configs": self._configs,
-            "closing": [_write_leg(leg) for leg in closing],
+            "closing": [_write_leg(leg) for leg in others if leg.closing and not leg.has_tls],
             "since": [[line.address, line.since] for line in gateway.lines],
             "listeners": [
                 [each.sock, each.listen, each.keepalive, each.intercepts] for each in gateway.listeners.open
@@ -387,7 +387,7 @@ def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: Record) -
     # What it had claimed comes last, so that a fault above leaves nothing claimed.
     gateway.lines.rename(line, read_names(record))
     if connection:
-        gateway.network.adopt_dialled(connection.leg, host, job.client_address, job.source, job.target)
+        gateway.network.dialer.adopt(connection.leg.sock, host, job.client_address, job.source, job.target)
     login.reserve_port(host)
     if session:
         gateway.places.claim_again(session.place, host, job.client_address)
