@@ -18,6 +18,7 @@ caller. What may look like special cases are only combinations of the three:
 An idle logout begins in `telnet/logout_option.py`, whose clock tells the `Attachment`. That asks the `Line`,
 whose task runs the `Logout`. `methods.py` plays the script over the `Connection`, and `logout.py` reports the
 outcome.
+    review       keeps the journal up to date with a live login's screen, and with reloads
     patience     the wait for a working command, before a logout's methods
     quarantine   when a line is quarantined, and how it heals
     recovery     logouts without a session: after a crash, or an operator's

@@ -7,7 +7,7 @@ from contextlib import suppress
 from enum import Enum, auto
 from functools import cache
 from math import inf
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import attrs
 import trio
@@ -44,6 +44,7 @@ from gateway.telnet.reasons import Cause, Reason, WarningReply
 from gateway.text import printable
 
 if TYPE_CHECKING:
+    from gateway.line.line import Line
     from gateway.line.logout import Logout
 
 _log = logging.getLogger(__name__)
@@ -93,23 +94,11 @@ class Arrival:
     prompt: bytes = b""  # the login prompt, for one who has taken the line
 
 
-class Owner(Protocol):
-    """What an attachment asks of its line."""
-
-    def log_out(self, reason: Reason) -> None: ...
-
-    def end(self, cause: Cause, detail: str | None) -> None: ...
-
-    def before_first_key(self) -> None: ...
-
-    def wake_by(self, deadline: float) -> None: ...
-
-
 class Attachment:
     """A connected client. Its line decides its role, and which of its methods get the legs' bytes."""
 
     def __init__(
-        self, line: Owner, leg: Leg, connection: Connection, session: Session, *, is_late: bool
+        self, line: "Line", leg: Leg, connection: Connection, session: Session, *, is_late: bool
     ) -> None:
         """It `is_late` if the connection to the host is older than the client's."""
         self.leg = leg
@@ -341,8 +330,8 @@ class Attachment:
                 self._line.log_out(reason)
             case FirstKeyTyped():
                 self._line.before_first_key()
-            case DeadlineMoved():
-                self._line.wake_by(self.deadline)
+            case DeadlineMoved() if not self.session.ending:
+                self._line.alarm.ring_by(self.deadline)
             case RepliesHeld():
                 for leg in (self.leg, self._host_leg):
                     if self.filter.bytes_held(for_client=leg is self.leg) >= REPLY_LIMIT:

@@ -51,6 +51,7 @@ from gateway.line.patience import Next, WorkWait
 from gateway.line.quarantine import Healing, conclude, quarantine
 from gateway.line.readers import Readers
 from gateway.line.returning import call_off_logout
+from gateway.line.review import note_last_screen
 from gateway.net import sockets
 from gateway.net.admission import Place
 from gateway.net.leg import Leg
@@ -67,8 +68,6 @@ if TYPE_CHECKING:
 # After the client's half-close, a host that is quiet for so long is done; and the most that it gets.
 _QUIET, _HALF_CLOSED_TIME = 10.0, 60.0
 _JOURNAL_RETRY = 1.0
-_PROMPT_TIME = 0.15  # output must have stopped for this long, before the way that it ends counts as a prompt
-_REPLY_TIME = 0.05  # a command that is over within this time is not worth a write to the journal
 _TURN_TIME = 2.0  # a line that must leave its device to another looks again after this time
 _CUT_SHORT = "a fault or a stop came before the logout had ended"
 _LEFT_WORKING = "the gateway stopped while a command was working; its next start goes on waiting"
@@ -97,9 +96,9 @@ class Line:
         self.dialling: trio.CancelScope | None = None  # around a dial that anything else may cut short
         self.is_reserved = False  # for a caller who is dialling the host
         self.ends_at = inf  # of a grace, or of the wait for the host after a half-close
-        self.readers = Readers(lines, self)
+        self.readers = Readers(self)
         self.alarm = Alarm()
-        self._lines = lines
+        self.lines = lines
         self.services = lines.services
         self._has_task = self._is_private = is_run_by_caller
         self._awaits_journal = False  # before any byte crosses
@@ -115,7 +114,7 @@ class Line:
         login, since = self.login, time.time()
         if login and not (login.job.exclusive or self.names):
             return  # no other caller can meet it
-        if login and not self._is_live:
+        if login and not self.is_live:
             state = LineState.WORKING if login.is_working else LineState.LOGGING_OUT
         elif login or self.is_reserved:
             state = LineState.HELD if login and not self.writer else LineState.BUSY
@@ -128,7 +127,7 @@ class Line:
         if state is not self.state:
             self.state, self.since = state, since
         if state is LineState.FREE and self.names:
-            self._lines.rename(self, {})
+            self.lines.rename(self, {})
         if self._changed:
             self._changed.unpark_all()
 
@@ -139,7 +138,7 @@ class Line:
     @property
     def is_quarantined(self) -> bool:
         """Where a port became exclusive under several sessions, they share one quarantine."""
-        return bool(self.login and self.login.job.exclusive and self._lines.at(self.address).quarantine)
+        return bool(self.login and self.login.job.exclusive and self.lines.at(self.address).quarantine)
 
     @property
     def is_listening(self) -> bool:
@@ -147,7 +146,7 @@ class Line:
         return bool(self.login and self.login.logout and self.login.logout.is_listening)
 
     @property
-    def _is_live(self) -> bool:
+    def is_live(self) -> bool:
         """It has a session that has not begun to end."""
         return bool(self.session and not self.session.ending)
 
@@ -155,7 +154,7 @@ class Line:
     def settings(self) -> Host:
         """Its login's own, with the `logout` table that a logout would use now."""
         assert self.login
-        return self._lines.settings_for(self.login.job, self.login.host) if self.session else self.login.host
+        return self.lines.settings_for(self.login.job, self.login.host) if self.session else self.login.host
 
     def is_at(self, target: Address) -> bool:
         """Its login, or the one that left it quarantined, went to this IP address and port."""
@@ -177,24 +176,22 @@ class Line:
         self.update_state()
         if self._has_task:
             self.alarm.ring()
-        elif self._has_work and not self._lines.is_closed:
+        elif self._has_work and not self.lines.is_closed:
             self._has_task = True
-            self._lines.start_soon(self._run_in_turn)
+            self.lines.start_soon(self.run)
 
     @property
     def _has_work(self) -> bool:
         return bool(self.login or self.connection or self._wants_connection)
 
-    async def _run_in_turn(self) -> None:
-        await self.run(first_turn=True)
-
-    async def run(self, *, first_turn: bool = False) -> None:
+    async def run(self) -> None:
         """A private line is run by its caller's task."""
+        needs_turn = not self._is_private  # thousands may have started together
         try:
             while self._has_work:
                 try:
-                    if first_turn:  # thousands may have started together
-                        first_turn = False
+                    if needs_turn:
+                        needs_turn = False
                         await self.alarm.wait(-inf)
                     await self._step()
                 except Exception as error:
@@ -220,7 +217,7 @@ class Line:
             await self._log_out(login, login.logout)
         elif not login:
             await self._tend_connection()
-        elif self._is_live or trio.current_time() < self._deadline:
+        elif self.is_live or trio.current_time() < self._deadline:
             self._tick(login, await self.alarm.wait(self._deadline))
         else:
             self._end_without_logout(login)
@@ -243,7 +240,7 @@ class Line:
         self._awaits_journal = False
         if self.connection and self.connection.leg.held:
             self.connection.drop_unsent_keys()
-        if self._is_live:
+        if self.is_live:
             try:
                 self.end(Cause.ERROR, "internal error")
                 return
@@ -255,7 +252,7 @@ class Line:
             return
         if session and not (login and login.logout):
             session.ending, session.detail = Ending(CloseReason.ERROR), "internal error"
-            if login and not self._may_be_logged_in():
+            if login and not self.may_be_logged_in():
                 login.is_accounted_for = True
                 login.clear()
         self._abandon()
@@ -265,9 +262,9 @@ class Line:
         while login := self.login:
             if login.job.exclusive and not login.is_accounted_for and self.settings.logout.quarantine:
                 may_type = bool(login.pending and login.pending.may_type)
-                if may_type or not self._lines.at(self.address).quarantine:
+                if may_type or not self.lines.at(self.address).quarantine:
                     result = Result(Outcome.FAILED, _CUT_SHORT, retry=may_type)
-                    quarantine(self._lines, self, login, result, may_type=may_type)
+                    quarantine(self.lines, self, login, result, may_type=may_type)
             self._let_go(gently=False)
         if self.connection:
             self.connection.read_all_waiting_output()
@@ -278,7 +275,7 @@ class Line:
     def _deadline(self) -> float:
         """When the task next has something to do for its login."""
         login, writer, connection = self.login, self.writer, self.connection
-        if login and self._is_live:
+        if login and self.is_live:
             return writer.deadline if writer else min(login.clocks.deadline, self.ends_at)
         if not (writer and connection and writer.role is Role.HALF_CLOSED):
             return -inf
@@ -288,7 +285,7 @@ class Line:
         return self.ends_at if writer.leg.queue else min(self.ends_at, quiet_at)
 
     def _tick(self, login: Login, waited: float) -> None:
-        if not self._is_live or login is not self.login:
+        if not self.is_live or login is not self.login:
             return
         if self.writer:
             self.writer.tick(waited)
@@ -298,10 +295,6 @@ class Line:
                 self.log_out(output.reason)
         if trio.current_time() >= self.ends_at:
             self.end(Cause.CLIENT_LEFT, "the client did not return within logout.grace")
-
-    def wake_by(self, deadline: float) -> None:
-        if self._is_live:
-            self.alarm.ring_by(deadline)
 
     # The connection to the host
 
@@ -324,7 +317,7 @@ class Line:
             self.readers.dial_failed(sockets.explain(error))
             self.update_state()
             raise
-        if self._is_live or self.is_reserved:  # a caller has come meanwhile
+        if self.is_live or self.is_reserved:  # a caller has come meanwhile
             leg.close()
             return
         connection = Connection(leg, host, facts, redialled=True)
@@ -339,7 +332,7 @@ class Line:
         assert self.connection
         self.readers.connection_ended(self.connection)
         leg, self.connection = self.connection.leg, None
-        self._lines.stop_reviewing(self)
+        self.lines.reviewed.discard(self)
         return leg
 
     def _connect_legs(self) -> None:
@@ -354,7 +347,7 @@ class Line:
             self.readers.connect()
             is_logging_out = login and login.logout and login.logout.has_begun
             if login and not is_logging_out and (login.job.exclusive or login.host.identify):
-                self._lines.keep_reviewing(self)
+                self.lines.reviewed.add(self)
 
     def _read(self, chunk: bytes, now: float) -> None:
         """The host's output while no client writes. A logout waits for it."""
@@ -383,9 +376,9 @@ class Line:
         if connection and host_has_left:
             connection.ended_at = min(connection.ended_at, now)
         try:
-            if self._is_live and writer and writer.leg.ended:
+            if self.is_live and writer and writer.leg.ended:
                 self._client_left(writer)
-            elif self._is_live and connection and host_has_left:
+            elif self.is_live and connection and host_has_left:
                 self._host_left(connection)
             elif (
                 writer
@@ -401,13 +394,13 @@ class Line:
             self.fail(error)
         if (writer and writer.leg.fault) or (connection and connection.leg.fault):
             self.alarm.ring()
-        elif not self._is_live:
+        elif not self.is_live:
             self._last_io_at = now
             self.alarm.ring_by(self._deadline)
 
     @property
     def will_heal(self) -> bool:
-        return bool(self.quarantine and self._lines.will_heal(self.quarantine))
+        return bool(self.quarantine and self.lines.will_heal(self.quarantine))
 
     @property
     def _wants_connection(self) -> bool:
@@ -428,10 +421,10 @@ class Line:
             if connection is self.connection:
                 self._drop_connection().close()
                 self.update_state()
-        elif self.is_reserved or self._lines.is_in_use_otherwise(self):
+        elif self.is_reserved or self.lines.is_in_use_otherwise(self):
             await self.alarm.wait(trio.current_time() + _TURN_TIME)
         elif self.quarantine and self.will_heal:
-            self.healing = self.healing or Healing(self._lines, self)
+            self.healing = self.healing or Healing(self.lines, self)
             await self.healing.step(self.quarantine)
         else:
             await self.readers.step()
@@ -447,7 +440,7 @@ class Line:
         """Keep other callers out, while this one reaches the host."""
         self.is_reserved = True
         try:
-            self._lines.name(self, {port.line: port.connect})  # a reload may have come since it was accepted
+            self.lines.name(self, {port.line: port.connect})  # a reload may have come since it was accepted
             if self.connection:  # a caller never sees what was printed before
                 self.connection.read_all_waiting_output()
             self.update_state()
@@ -466,7 +459,7 @@ class Line:
         self.seat(login, arrival.identity, arrival.place).open()
         login.reserve_port(host)
         if job.exclusive:
-            login.lifts_quarantine = bool(self._lines.quarantined_behind(host))
+            login.lifts_quarantine = bool(self.lines.quarantined_behind(host))
         elif host.logout.on_disconnect == "logout":
             self.record_login(host)
             self._awaits_journal = login.waits_for_journal
@@ -483,9 +476,9 @@ class Line:
         return writer
 
     def seat(self, login: Login, identity: Identity, place: Place) -> Session:
-        self.login, self.session = login, Session(self, login, identity, place, self.services.observer)
+        self.login, self.session = login, Session(self, login, identity, place)
         if login.job.exclusive:
-            self._lines.note_target(self, login.job)
+            self.lines.note_target(self, login.job)
         return self.session
 
     def attach(self, leg: Leg, *, is_late: bool) -> Attachment:
@@ -509,13 +502,13 @@ class Line:
         if self.login.logout:
             call_off_logout(self, self.login)
             return
-        for line in (self, *self._lines.namesakes(self)):
+        for line in (self, *self.lines.namesakes(self)):
             if (
                 line.quarantine
                 and self.session
                 and not line.quarantine.job.is_owned_by(self.session.identity)
             ):
-                self._lines.disown(line)
+                self.lines.disown(line)
         self.login.position_at_first_key = self.connection.terminal.screen.position
         if self.login.job.exclusive and self.settings.logout.has_login:
             facts = self.connection.facts  # whatever this key starts is not working yet
@@ -528,7 +521,7 @@ class Line:
         """Nothing typed may reach a line until a crash would no longer forget it."""
         if await self.services.journal.durable():
             connection.leg.release()
-        elif self._is_live and self.login:
+        elif self.is_live and self.login:
             deadline = min(self._deadline, trio.current_time() + _JOURNAL_RETRY)
             self._tick(self.login, await self.alarm.wait(deadline))
         else:
@@ -541,7 +534,7 @@ class Line:
     # What the screen shows
 
     @property
-    def _has_typed(self) -> bool:
+    def has_typed(self) -> bool:
         return (
             self.writer.filter.has_typed if self.writer else bool(self.login and self.login.clocks.has_typed)
         )
@@ -582,59 +575,11 @@ class Line:
             return False
         return connection.terminal.screen.position == login.position_at_first_key
 
-    def _may_be_logged_in(self) -> bool:
+    def may_be_logged_in(self) -> bool:
         """Of the device on a line."""
         if not (self.login and self.login.job.exclusive and self.settings.logout.has_login):
             return False
-        return self._has_typed or self.shows_a_login()
-
-    def review(self) -> None:
-        """Bring the journal up to date with the screen."""
-        login, connection, now = self.login, self.connection, trio.current_time()
-        if not (login and connection and self._is_live):
-            return
-        try:
-            if now >= connection.terminal.typed_at + _REPLY_TIME:
-                login.follow_screen(connection, is_final=False)
-            if login.job.exclusive and now >= connection.leg.heard_at + _PROMPT_TIME:
-                self.follow_settings()
-                if not self.writer and connection.terminal.is_logged_out(now):
-                    self.end(Cause.CLIENT_LEFT, "the login ended while the line was held")
-        except Exception as error:
-            self.fail(error)
-
-    def _note_last_screen(self, login: Login) -> None:
-        try:
-            if self.connection and self.session:
-                login.follow_screen(self.connection, is_final=True)
-        except Exception as error:  # the logout is still needed
-            self.services.observer.fault(f"session {login.job.session}", error)
-
-    def follow_settings(self) -> None:
-        """A line needs a logout once a key was typed. Before, it needs a quarantine if it shows a login."""
-        if not (self.login and self._is_live):
-            return
-        if not self._may_be_logged_in():
-            self.login.forget()
-        elif not self.login.pending:
-            self.record_login(self.settings, may_type=self._has_typed)
-
-    def become_exclusive(self, port: Host) -> None:
-        """A reload has made this private line's port exclusive."""
-        login = self.login
-        assert login
-        logout = attrs.evolve(port.logout, keep_connection=False, grace=0.0)  # it was not set up for those
-        login.host = attrs.evolve(login.host, exclusive=True, logout=logout)
-        login.job = attrs.evolve(login.job, exclusive=True)
-        login.is_accounted_for = bool(login.logout and login.logout.result)
-        self._lines.name(self, {})
-        self._lines.note_target(self, login.job)
-        self._lines.keep_reviewing(self)
-        self.update_state()
-        if self._has_typed and self._may_be_logged_in() and not login.is_accounted_for:
-            self.record_login(login.host)
-            if not (self._is_live or login.logout):
-                self.log_out(Reason.DISCONNECT)
+        return self.has_typed or self.shows_a_login()
 
     # A writer goes, and may return
 
@@ -642,11 +587,11 @@ class Line:
         assert self.login and self.connection
         login, now = self.login, trio.current_time()
         writer.peer_left(is_client=True)
-        self.readers.count_as_missed(writer.undelivered)  # a dead connection is noticed late
+        self.readers.count_as_missed(writer)  # a dead connection is noticed late
         detail = writer.leg.lost and f"the client was lost: {writer.leg.lost}"
-        grace = 0 if self._lines.is_stopping else login.host.logout.grace
+        grace = 0 if self.lines.is_stopping else login.host.logout.grace
         if not (
-            grace and writer.filter.may_be_resumed(now) and self._may_be_logged_in()
+            grace and writer.filter.may_be_resumed(now) and self.may_be_logged_in()
         ) or self.connection.terminal.is_logged_out(now):
             self.end(Cause.CLIENT_LEFT, detail)
         else:
@@ -681,14 +626,14 @@ class Line:
     def end(self, cause: Cause, detail: str | None) -> None:
         """End the session by its rules. The first ending stands."""
         login, session, writer, connection = self.login, self.session, self.writer, self.connection
-        if not (login and session and connection and self._is_live):
+        if not (login and session and connection and self.is_live):
             return
         ending = ending_for(
             cause,
             agreed=login.clocks.reason_on_close(trio.current_time()),
             logout_on_disconnect=login.host.logout.on_disconnect == "logout",
             exclusive=login.job.exclusive,
-            may_be_logged_in=not writer or self._may_be_logged_in(),
+            may_be_logged_in=not writer or self.may_be_logged_in(),
         )
         session.detail = detail
         if ending.logout:
@@ -711,8 +656,8 @@ class Line:
         self.alarm.ring()
 
     def _end_without_logout(self, login: Login) -> None:
-        self._note_last_screen(login)
-        if self._may_be_logged_in():  # that came to light after the client had left
+        note_last_screen(self, login)
+        if self.may_be_logged_in():  # that came to light after the client had left
             self.log_out(Reason.DISCONNECT)
         else:
             login.is_accounted_for = True
@@ -737,7 +682,7 @@ class Line:
         if session:
             self.services.sessions.remove(session)
             session.close()
-        self._lines.close(legs, session.place if session else Place(), gently=gently)
+        self.lines.close(legs, session.place if session else Place(), gently=gently)
         if login.logout:
             login.logout.finished.set()
 
@@ -748,7 +693,7 @@ class Line:
 
     def announce_stop(self, notice: str) -> None:
         """The gateway takes no more callers, so none can return."""
-        if self._is_live and not self.writer:
+        if self.is_live and not self.writer:
             self.stop()
         else:
             self.tell(notice)
@@ -759,14 +704,14 @@ class Line:
         self.end(Cause.GATEWAY_STOPPED, "the gateway stopped")
         if self.login and self.login.logout:
             self.login.logout.keeps_client = False
-        elif self._may_be_logged_in():
+        elif self.may_be_logged_in():
             self.log_out(Reason.SHUTDOWN)
         else:
             self._hear_no_more()
 
     def tell(self, text: str) -> bool:
         """Return whether the session can show text."""
-        return bool(self._is_live and self.writer and self.writer.tell(text))
+        return bool(self.is_live and self.writer and self.writer.tell(text))
 
     # Logouts
 
@@ -792,13 +737,13 @@ class Line:
                 self.follow_logout(logout)
             return logout
         assert self.session and self.connection
-        logout = login.logout = Logout(self, login, order, self.services)
+        logout = login.logout = Logout(self, login, order)
         logout.keeps_client = keeps_client and bool(writer and not writer.leg.ended)
-        logout.may_type = self._has_typed or not login.job.exclusive
+        logout.may_type = self.has_typed or not login.job.exclusive
         self.session.ending = Ending(CloseReason.LOGOUT, order.reason)
         if order.reason is Reason.DISCONNECT and writer and writer.leg.ended and not login.job.exclusive:
-            logout.is_for_health_check = not (self._has_typed or self.shows_a_login())
-        if self._has_typed and WorkWait.applies(self, order):
+            logout.is_for_health_check = not (self.has_typed or self.shows_a_login())
+        if self.has_typed and WorkWait.applies(self, order):
             logout.work_wait = WorkWait(self, login, order, self.services)
         self.follow_logout(logout)
         self.connection.end_clients_command()
@@ -817,7 +762,7 @@ class Line:
         """Close its connection. The login stays as it is."""
         if writer := self.writer:
             writer.say_farewell(farewell)
-            self._lines.close([self._detach()], Place(), gently=True)
+            self.lines.close([self._detach()], Place(), gently=True)
             self._connect_legs()
 
     def listening_changed(self, logout: Logout) -> None:
@@ -828,7 +773,7 @@ class Line:
     def begin_logout(self, login: Login, order: Order, *, lifts_quarantine: bool = True) -> Logout:
         """For a login that has no session. If a crash has left several on the line, each has its turn."""
         login.lifts_quarantine = lifts_quarantine and login.job.exclusive
-        login.logout = Logout(self, login, order, self.services)
+        login.logout = Logout(self, login, order)
         login.logout.may_be_called_off = bool(login.pending and login.pending.may_be_called_off)
         if order.operator:
             login.disown()
@@ -846,7 +791,7 @@ class Line:
             if (not login.pending or login.pending.may_type) and WorkWait.applies(self, order):
                 login.logout.work_wait = WorkWait(self, login, order, self.services)
         if login.job.exclusive:
-            self._lines.note_target(self, login.job)
+            self.lines.note_target(self, login.job)
         self.stop_dialling()
         self.wake()
         return login.logout
@@ -865,7 +810,7 @@ class Line:
             self.wake()
 
     async def _wait_for_work(self, login: Login, logout: Logout, wait: WorkWait) -> None:
-        step = await wait.step(is_stopping=self._lines.is_stopping)
+        step = await wait.step(is_stopping=self.lines.is_stopping)
         if step is Next.LOG_OUT:
             logout.work_wait = None
             self.follow_logout(logout)
@@ -880,8 +825,8 @@ class Line:
             self._let_go(gently=True)
 
     async def _log_out(self, login: Login, logout: Logout) -> None:
-        self._note_last_screen(login)
-        self._lines.stop_reviewing(self)
+        note_last_screen(self, login)
+        self.lines.reviewed.discard(self)
         async with self.services.logout_gate.passing(login.job.session):
             result = await logout.run()
             writer, connection = self.writer, self.connection
@@ -914,4 +859,4 @@ class Line:
 
     def conclude(self, logout: Logout, result: Result) -> None:
         assert self.login
-        conclude(self._lines, self, self.login, logout, result)
+        conclude(self.lines, self, self.login, logout, result)

@@ -18,6 +18,7 @@ import trio
 from gateway.config.access import Identity, Right, may
 from gateway.config.address import Address
 from gateway.config.settings import Host
+from gateway.line import review
 from gateway.line.line import Line
 from gateway.line.login import Services
 from gateway.net.admission import Place
@@ -25,16 +26,11 @@ from gateway.net.leg import Leg, close_gently
 from gateway.net.resolver import family_of
 from gateway.observe.events import Event
 from gateway.observe.log import ALWAYS
-from gateway.pace import for_each
 from gateway.store.journal_format import UNKNOWN_PORT
 from gateway.store.records import Job, LineState, Names, Quarantine
 
 _log = logging.getLogger(__name__)
 MOST_TYPED_ATTEMPTS = 3
-# The journal and `identify` learn from the screen at this pace, so that a keystroke pays nothing for them.
-_REVIEW_INTERVAL = 0.2
-# A screen that has changed is looked at for this long, since a prompt counts only once it has stood.
-_REVIEW_TIME = 1.0
 
 
 class Lines:
@@ -54,7 +50,7 @@ class Lines:
         self._has_recordings = False
         self._lines: dict[Address, Line] = {}  # made when first needed
         self._quarantined: set[Line] = set()
-        self._reviewed: set[Line] = set()
+        self.reviewed: set[Line] = set()  # those whose screens the journal follows
         self._named: defaultdict[str, set[Line]] = defaultdict(set)  # by each of a line's `names`
         self._reached_at: defaultdict[Address, set[Line]] = defaultdict(set)  # by the `target` of any job
         self._never_reached: defaultdict[int, set[Line]] = defaultdict(set)  # if quarantined; by port number
@@ -71,27 +67,12 @@ class Lines:
             self.is_closed = False
             task_status.started()
             try:
-                await self._review()
+                await review.follow_screens(self.reviewed)
             finally:
                 self.is_closed = True
 
-    async def _review(self) -> None:
-        while True:
-            since = trio.current_time() - _REVIEW_TIME
-            await trio.sleep(_REVIEW_INTERVAL)
-            changed = [
-                line for line in self._reviewed if line.connection and line.connection.leg.heard_at > since
-            ]
-            await for_each(changed, Line.review)
-
     def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
         self._nursery.start_soon(task)
-
-    def keep_reviewing(self, line: Line) -> None:
-        self._reviewed.add(line)
-
-    def stop_reviewing(self, line: Line) -> None:
-        self._reviewed.discard(line)
 
     def close(self, legs: list[Leg], place: Place, *, gently: bool) -> None:
         """Close a session's connections, and give up its place. Gently, each peer gets its last bytes."""
@@ -113,7 +94,8 @@ class Lines:
                 leg.close()
             places.release(place)
 
-    def stop_retrying(self) -> None:
+    def begin_to_stop(self) -> None:
+        """From now on no line heals, is watched, or is held for a client that has gone."""
         self.is_stopping = True
         for line in self:
             for watcher in line.readers.watchers:
@@ -144,7 +126,7 @@ class Lines:
             else:
                 self.name(line, {})
         for session in self.services.sessions:
-            self.follow_config(session.line)
+            review.follow_config(session.line)
             if (
                 session.login.is_working
                 or session.line.readers.is_recording
@@ -153,14 +135,6 @@ class Lines:
                 session.line.readers.changed()
         for line in self._quarantined:
             line.wake()
-
-    def follow_config(self, line: Line) -> None:
-        """A reload may have made a session's port exclusive, or given its line a login."""
-        assert line.login
-        if line.login.job.exclusive:
-            line.follow_settings()
-        elif port := self.port_taken_by(line.login.job):
-            line.become_exclusive(port)
 
     def settings_for(self, job: Job, own: Host) -> Host:
         """A session's own settings, with today's `logout` table of a port that still leads to its host."""

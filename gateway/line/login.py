@@ -149,19 +149,17 @@ class Login:
 class Session:
     """One caller's stay, from its `connect` entry to its `close`. That lasts through a grace and a logout."""
 
-    def __init__(
-        self, line: "Line", login: Login, identity: Identity, place: Place, observer: Observer
-    ) -> None:
+    def __init__(self, line: "Line", login: Login, identity: Identity, place: Place) -> None:
         self.line = line
         self.login = login
         self.identity = identity
         self.place = place
-        self.counts = observer.counts_of(login.job.host)
+        self._observer = line.services.observer
+        self.counts = self._observer.counts_of(login.job.host)
         self.began = trio.current_time()
         self.ending: Ending | None = None  # once it has begun to end
         self.detail: str | None = None
         self.is_closed = False
-        self._observer = observer
 
     @property
     def job(self) -> Job:

@@ -13,7 +13,7 @@ from gateway.device.outcome import Method, Outcome
 from gateway.device.state import DeviceFacts
 from gateway.line.command import run_command
 from gateway.line.connection import Connection
-from gateway.line.login import Login, Services
+from gateway.line.login import Login
 from gateway.line.methods import NO_LOGIN, run_native, run_script
 from gateway.observe.events import EventKind
 from gateway.pace import give_way
@@ -34,7 +34,7 @@ class Logout:
 
     host: Host  # the settings are read when it begins, so that a mended profile reaches a stuck session
 
-    def __init__(self, line: "Line", login: Login, order: Order, services: Services) -> None:
+    def __init__(self, line: "Line", login: Login, order: Order) -> None:
         self.order = order
         self.keeps_client = False  # the client sees the host's output, and stays after `confirmed`
         self.may_type = True  # false for a login that its caller only looked at
@@ -54,7 +54,7 @@ class Logout:
         self.scope = trio.CancelScope()  # around the methods, for an operator to cut them short
         self.is_listening = False  # it waits out a restart, which may take long
         self.waited = 0.0  # for its turns, behind the work of other lines
-        self._line, self._login, self._services = line, login, services
+        self._line, self._login, self._services = line, login, line.services
         self._traced = 0  # the screen's position
 
     async def run(self) -> Result:

@@ -13,7 +13,7 @@ from gateway.config.address import SOCKET, Address
 from gateway.config.settings import Host
 from gateway.device.state import DeviceFacts
 from gateway.device.terminal import PAUSE
-from gateway.line.attachment import Role
+from gateway.line.attachment import Attachment, Role
 from gateway.line.connection import Connection
 from gateway.line.redial import REFUSAL_TIME, Redial
 from gateway.net.admission import Place
@@ -26,7 +26,6 @@ from gateway.telnet.messages import encode_line
 
 if TYPE_CHECKING:
     from gateway.line.line import Line
-    from gateway.line.lines import Lines
 
 _FLOOD = 8 << 10  # in one read
 _DISK_TIME = 0.02  # for so long a free line that floods may wait for its recording
@@ -74,15 +73,15 @@ class Readers:
     """One line's."""
 
     __slots__ = (
-        "_awaited_by", "_is_leaving_out", "_line", "_lines", "_recording", "_redial", "_was_turned_away",
+        "_awaited_by", "_is_leaving_out", "_line", "_recording", "_redial", "_was_turned_away",
         "dial_error", "recent", "watchers",
     )  # fmt: skip
 
-    def __init__(self, lines: "Lines", line: "Line") -> None:
+    def __init__(self, line: "Line") -> None:
         self.watchers: tuple[Watcher, ...] = ()
         self.recent: RecentOutput | None = None  # where a client may return
         self.dial_error: str | None = None  # why the line's own last dial failed
-        self._lines, self._line = lines, line
+        self._line = line
         self._recording: Recording | None = None
         self._is_leaving_out = False  # a file transfer
         self._awaited_by: tuple[Host, ...] = ()  # the ports of watchers who wait for a connection
@@ -96,7 +95,7 @@ class Readers:
         line = self._line
         if not (connection := line.connection):
             return
-        port, has_client = self._lines.recorded_port(line), bool(line.login or self.watchers)
+        port, has_client = line.lines.recorded_port(line), bool(line.login or self.watchers)
         is_recorded = port and (has_client or port.record.when == "always")
         self._recording = line.services.recorder.of(port) if port and is_recorded else None
         is_free = not (line.login or line.quarantine)
@@ -155,9 +154,10 @@ class Readers:
         may_return = job.exclusive and (job.is_owned or host.logout.grace)
         self.recent = RecentOutput(is_for_person=job.is_owned) if may_return else None
 
-    def count_as_missed(self, size: int) -> None:
+    def count_as_missed(self, writer: Attachment) -> None:
+        """What was still on its way to a client that has gone."""
         if self.recent:
-            self.recent.missed += size
+            self.recent.missed += writer.undelivered
 
     def take_missed(self) -> bytes:
         return self.recent.take_missed() if self.recent else b""
@@ -198,7 +198,7 @@ class Readers:
         watcher.leg.drop_queue(framed=False)
         if why:
             watcher.leg.send(encode_line(f"You are no longer watching: {why}."))
-        self._lines.close([watcher.leg], watcher.place, gently=True)
+        self._line.lines.close([watcher.leg], watcher.place, gently=True)
         self._line.services.observer.emit(watcher.event(EventKind.UNWATCH, why))
         self._tell_writer(watcher, "has stopped watching this line")
         self.changed()
@@ -212,8 +212,8 @@ class Readers:
 
     @property
     def is_always_connected(self) -> bool:
-        address = self._line.address
-        return address in self._lines.always_recorded and self._lines.at(address) is self._line
+        line = self._line
+        return line.address in line.lines.always_recorded and line.lines.at(line.address) is line
 
     @property
     def is_connected(self) -> bool:
@@ -230,9 +230,9 @@ class Readers:
     def port(self) -> Host | None:
         """The port by whose settings the line is kept connected, if it is."""
         if self.is_always_connected:
-            return self._lines.always_recorded[self._line.address]
+            return self._line.lines.always_recorded[self._line.address]
         port = self.watchers[0].port if self.watchers else next(iter(self._awaited_by), None)
-        return port and self._lines.port_to(self._line.address, port.line)
+        return port and self._line.lines.port_to(self._line.address, port.line)
 
     async def step(self) -> None:
         """Dial if that is due, or wait until something changes."""
@@ -282,7 +282,7 @@ class Readers:
         self._was_turned_away = leg.ended and trio.current_time() < connection.opened_at + REFUSAL_TIME
         if self._was_turned_away and connection.side.redialled and not self._line.login:
             self.dial_error = "the console server closed the connection at once; its port may be in use"
-        why = leg.lost or ("the gateway has stopped" if self._lines.is_stopping else "it was closed")
+        why = leg.lost or ("the gateway has stopped" if self._line.lines.is_stopping else "it was closed")
         self._mark_gap(f"the connection to the line has ended: {why}")
 
     # Marks in the recording
@@ -303,6 +303,6 @@ class Readers:
         """Where there should be none. Otherwise a recording ends with its session."""
         line, login = self._line, self._line.login
         is_amiss = self.is_always_connected or (login and login.job.exclusive and not login.is_accounted_for)
-        port = self._lines.recorded_port(line) if is_amiss else None
+        port = line.lines.recorded_port(line) if is_amiss else None
         if port and (recording := line.services.recorder.of(port)):
             recording.mark(f"output is missing from here on: {why}", kind=Kind.GAP)

@@ -46,7 +46,7 @@ def resume(line: "Line", arrival: Arrival) -> None:
 
 def _close_former(line: "Line", former: Session, arrival: Arrival) -> None:
     if line.writer and not line.writer.misses_output:
-        line.readers.count_as_missed(line.writer.undelivered)
+        line.readers.count_as_missed(line.writer)
     line.let_client_go("This connection is closed: you have connected to the line from elsewhere.")
     former.ending = Ending(CloseReason.RESUMED)
     former.detail = f"session {arrival.session} has taken over its line"

@@ -179,6 +179,14 @@ async def receive(sock: socket.socket, most: int, flags: int = 0) -> bytes:
             await trio.lowlevel.wait_readable(sock)
 
 
+async def send_all(sock: socket.socket, data: bytes) -> None:
+    """The caller sets the deadline."""
+    rest = memoryview(data)
+    while rest:
+        await trio.lowlevel.wait_writable(sock)
+        rest = rest[sock.send(rest) :]
+
+
 def explain(error: BaseException) -> str:
     """The cause of a network error, without its number."""
     cause = getattr(error, "verify_message", None) or getattr(error, "reason", None)

@@ -29,29 +29,27 @@ from gateway.server.upgrade import incoming
 from gateway.server.upgrade.outgoing import Upgrader
 from gateway.server.upgrade.program import SIGNALS
 
-# Runs Python's garbage collector so that its pauses are not felt in typing.
-
-_INTERVAL = 0.2
+_log = logging.getLogger(__name__)
+_COLLECTION_INTERVAL = 0.2
 # A full collection of 5,000 sessions takes a fifth of a second, so it waits for about 150 MB of growth.
 _BLOCKS_OF_GROWTH = 2_000_000
 _NEVER = 2**30
 
 
 async def collect_garbage() -> NoReturn:
-    """The collector goes by how far new objects outnumber freed ones. That is too seldom in a storm of
-    logouts, which replaces what it frees, so the young generations are also collected by time.
+    """Run Python's collector so that its pauses are not felt in typing.
+
+    It goes by how far new objects outnumber freed ones. A storm of logouts replaces what it frees, so the
+    young generations would grow until a collection took 60 ms. So they are also collected by time.
     """
     gc.freeze()  # what the start has made is no garbage, so no collection need look at it
     gc.set_threshold(5_000, 2, _NEVER)
     while True:
         most_blocks = sys.getallocatedblocks() + _BLOCKS_OF_GROWTH
         while sys.getallocatedblocks() < most_blocks:
-            await trio.sleep(_INTERVAL)
+            await trio.sleep(_COLLECTION_INTERVAL)
             gc.collect(1)
         gc.collect()
-
-
-_log = logging.getLogger(__name__)
 
 
 class MonotonicClock(trio.abc.Clock):
@@ -112,7 +110,7 @@ def _admin_server(gateway: Gateway, takeover: incoming.Takeover | None) -> Itera
         yield None
         return
     # Where the socket was removed, the audit log beside it may have gone too.
-    file, on_remade = SocketFile(gateway.state_dir), partial(_reopen_audit, gateway)
+    file, on_remade = SocketFile(gateway.state_dir), gateway.reopen_audit
     inherited = takeover.handover.admin_socket if takeover else None
     with closing(AdminServer(file, Commands(gateway), gateway.observer, on_remade, inherited)) as admin:
         yield admin
@@ -125,7 +123,7 @@ async def _obey(signals: AsyncIterator[int], gateway: Gateway, nursery: trio.Nur
             nursery.start_soon(_reload, gateway)
             continue
         if number == signal.SIGUSR1:
-            nursery.start_soon(_reopen_audit, gateway)
+            nursery.start_soon(gateway.reopen_audit)
             continue
         if stopping or number == signal.SIGINT:
             gateway.hurry()
@@ -141,10 +139,6 @@ async def _reload(gateway: Gateway) -> None:
         pass  # it is logged and counted
     except Exception as error:
         gateway.observer.fault("a reload", error)
-
-
-async def _reopen_audit(gateway: Gateway) -> None:
-    await gateway.observer.reopen_audit(gateway.config.audit)
 
 
 async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:

@@ -1,8 +1,7 @@
-"""The running gateway: its parts, its reloads, and its phases.
+"""The running gateway: its parts, its reloads, and its stop.
 
-SERVING   takes callers
-DRAINING  takes no caller; users are told, and have `drain_timeout` to leave
-STOPPING  each session ends by its `on_disconnect` rule; logouts have 60 s
+A stop first drains: no caller is taken, and users are told and have `drain_timeout` to leave. Then each
+session ends by its `on_disconnect` rule, and the logouts have 60 s.
 """
 
 import logging
@@ -10,7 +9,6 @@ import os
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from enum import Enum, auto
 from functools import partial
 from math import inf
 from typing import Protocol, TypeVar
@@ -57,17 +55,6 @@ _LAST_WORDS_TIME = 0.5
 _POLL = 0.05
 
 
-class GatewayPhase(Enum):
-    """Where the gateway is in its life. `Gateway._enter` is the only way to change it."""
-
-    SERVING = auto()
-    DRAINING = auto()
-    STOPPING = auto()
-
-
-_TRANSITIONS = {GatewayPhase.SERVING: GatewayPhase.DRAINING, GatewayPhase.DRAINING: GatewayPhase.STOPPING}
-
-
 class ReloadError(Exception):
     """A reload has changed nothing."""
 
@@ -100,11 +87,10 @@ async def open_gateway(config: Config, inherited: Inheritance | None = None) -> 
         journal = Journal(
             JournalFile(state_dir) if state_dir else None, config.hosts, observer.journal_failed
         )
-        network = Network()
-        gateway = Gateway(config, state_dir, journal, network, observer, metrics)
-        stack.callback(gateway.close)
+        gateway = Gateway(config, state_dir, journal, observer, metrics)
+        stack.callback(gateway.listeners.close)
         owed = inherited.restore(gateway) if inherited else journal.pending_logouts
-        bound = await gateway.bind()
+        bound = await gateway.listeners.bind(config)
         # These threads read the config and start logout commands. Each use has its own bound, and one that
         # all of them shared would let one host hold up the others.
         trio.to_thread.current_default_thread_limiter().total_tokens = inf
@@ -116,7 +102,7 @@ async def open_gateway(config: Config, inherited: Inheritance | None = None) -> 
 
         # Callers end first, so that the pump and the journal are there for their last acts.
         async with trio.open_nursery() as services:
-            await services.start(network.pump.run)
+            await services.start(gateway.network.pump.run)
             services.start_soon(journal.run)
             services.start_soon(observer.run)
             gateway.recorder.configure(config.hosts)
@@ -136,17 +122,15 @@ class Gateway:
         config: Config,
         state_dir: StateDir | None,
         journal: Journal,
-        network: Network,
         observer: Observer,
         metrics: Metrics,
     ) -> None:
         self.config = config
-        self.phase = GatewayPhase.SERVING
         self.state_dir = state_dir
         self.observer = observer
         self.metrics = metrics
         self.journal = journal
-        self.network = network
+        self.network = network = Network()
         self.places = Places()
         self.notices = Notices(journal)
         self._traces = TraceStore(state_dir.path if state_dir else None)
@@ -186,14 +170,11 @@ class Gateway:
 
     @property
     def is_serving(self) -> bool:
-        return self.phase is GatewayPhase.SERVING
+        return not self.lines.is_stopping
 
     @property
     def session_limit(self) -> int:
         return self.places.limit
-
-    async def bind(self) -> Bound:
-        return await self.listeners.bind(self.config)
 
     async def run(self, bound: Bound, owed: list[PendingLogout], task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
@@ -205,9 +186,6 @@ class Gateway:
             self.lines.log_quarantined()
             await self.listeners.apply(self.config, bound)
             task_status.started()
-
-    def close(self) -> None:
-        self.listeners.close()
 
     def _configure(self, config: Config, bound: Bound) -> None:
         """Give every part the config, in one step. The listeners come after, as they let callers in."""
@@ -264,7 +242,7 @@ class Gateway:
         bound = await self.listeners.bind(config)
         try:
             audit = await _from_disk(open_audit, config.audit)
-            if self.phase is not GatewayPhase.SERVING:
+            if not self.is_serving:
                 os.close(audit)
             self._refuse_unless_serving()
         except BaseException:
@@ -280,22 +258,17 @@ class Gateway:
         await self.observer.reopen_audit(self.config.audit)
 
     def _refuse_unless_serving(self) -> None:
-        if self.phase is not GatewayPhase.SERVING:
+        if not self.is_serving:
             raise ConfigError("the gateway is stopping, so it takes no new config")
 
     # Drain and stop
-
-    def _enter(self, phase: GatewayPhase) -> None:
-        assert _TRANSITIONS.get(self.phase) is phase, f"{self.phase} cannot lead to {phase}"
-        self.phase = phase
 
     def hurry(self) -> None:
         """Skip the wait for users to leave."""
         self._patience.cancel()
 
     async def drain(self) -> None:
-        self._enter(GatewayPhase.DRAINING)
-        self.lines.stop_retrying()
+        self.lines.begin_to_stop()
         await self.listeners.stop_taking_callers()
         wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
         _log.info("stopping %s, with %s", wait, count_of(len(self.sessions), "session"), extra=ALWAYS)
@@ -304,7 +277,6 @@ class Gateway:
         with self._patience:
             await _until(lambda: not self.places.taken, self.config.drain_timeout)
 
-        self._enter(GatewayPhase.STOPPING)
         await self.sessions.from_now_on(lambda session: session.line.stop())
         if not await _until(lambda: not self.sessions and not self.logout_gate.inside, _LOGOUT_TIME):
             _log.warning(

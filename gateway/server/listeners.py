@@ -28,8 +28,6 @@ from gateway.observe.log import ALWAYS
 from gateway.pace import Gate, for_each
 from gateway.server.reception import Reception
 
-# Accepts connections, also while descriptors have run out.
-
 _log = logging.getLogger(__name__)
 # The most connections accepted before other tasks get a turn.
 _BATCH = 32
@@ -91,19 +89,16 @@ class Acceptor:
         """`on_overflow` is for when descriptors have run out. It must close the socket before it returns."""
         self._on_caller, self._on_overflow = on_caller, on_overflow
         self._selector = selectors.DefaultSelector()
-        self._watched: set[Listener] = set()
         self._spare = Spare()
         self.gate = Gate()  # while it is shut, callers wait in the kernel
 
     def watch(self, listener: Listener) -> None:
         self._selector.register(listener.sock, selectors.EVENT_READ, listener)
-        self._watched.add(listener)
 
     def let_go(self, listener: Listener) -> None:
         """Before a close, which would reset the callers that the kernel has already taken."""
         self._accept(listener, socket.SOMAXCONN)
         self._selector.unregister(listener.sock)
-        self._watched.remove(listener)
 
     async def run(self) -> None:
         while True:
@@ -113,7 +108,8 @@ class Acceptor:
                 if index > 0:
                     await trio.lowlevel.checkpoint()
                 await self.gate.wait_until_open()
-                if key.data in self._watched and not self._accept(key.data, _BATCH):
+                is_open = key.data.sock.fileno() >= 0  # a reload may have closed it meanwhile
+                if is_open and not self._accept(key.data, _BATCH):
                     failing = True
             if failing:
                 await trio.sleep(_RETRY)
@@ -196,9 +192,7 @@ class Listeners:
         self._dialer = dialer
         self._services = services
         self._open: dict[Address, Listener] = {}
-        self._hosts: dict[
-            Address, Host | Service
-        ] = {}  # whom each open listener serves, as in `Bound.wanted`
+        self._hosts: dict[Address, Host | Service] = {}  # whom each open listener serves
         self._interception: Interception | None = None  # None until the first `apply`
         self._changing = trio.Lock()  # a drain waits for a reload that is being applied
         self._resolver = Resolver()

@@ -20,6 +20,7 @@ import trio
 
 from gateway.config.address import Address
 from gateway.errors import Failure
+from gateway.net import sockets
 from gateway.net.admission import Refusal, Refused
 from gateway.store.playback import select_line
 from gateway.store.rendering import render
@@ -102,8 +103,5 @@ def _next_part(pieces: Iterator[bytes | str | None]) -> tuple[bytes, bool]:
 
 
 async def _send_all(sock: socket.socket, data: bytes) -> None:
-    rest = memoryview(data)
     with trio.fail_after(_CLIENT_TIME):
-        while rest:
-            await trio.lowlevel.wait_writable(sock)
-            rest = rest[sock.send(rest) :]
+        await sockets.send_all(sock, data)

@@ -28,6 +28,7 @@ import trio
 from gateway.config.access import Identity, Right, may
 from gateway.config.address import SOCKET, Address
 from gateway.config.settings import Host
+from gateway.line.login import Session
 from gateway.line.readers import Watcher
 from gateway.net import sockets
 from gateway.net.admission import Place, Refusal, Refused
@@ -258,7 +259,7 @@ class People:
             elif not lines.port_to(line.address, watcher.port.line):
                 line.readers.drop_watcher(watcher, "the line has moved to another address")
 
-        def check(session: Any) -> None:
+        def check(session: Session) -> None:
             identity = fresh.get(session.identity.address, session.identity)
             if not (session.is_closed or lines.still_grants(session.login.host, identity, Right.WRITE)):
                 session.line.end(Cause.CLIENT_LEFT, "a reload removed its right to the line")
@@ -332,8 +333,5 @@ async def _read_request(sock: socket.socket) -> dict[str, Any]:
 
 
 async def _reply(sock: socket.socket, reply: dict[str, Any]) -> None:
-    data = memoryview(_line(reply))
     with trio.move_on_after(_REPLY_TIME), suppress(OSError):
-        while data:
-            await trio.lowlevel.wait_writable(sock)
-            data = data[sock.send(data) :]
+        await sockets.send_all(sock, _line(reply))

@@ -13,6 +13,7 @@ from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.recovery import Recovery
 from gateway.line.returning import resume
+from gateway.line.review import follow_config
 from gateway.net import sockets
 from gateway.net.admission import Place, Refusal, Refused, check_access, within
 from gateway.net.leg import Leg
@@ -182,7 +183,7 @@ class Reception:
             connection.start_afresh(host, facts)
         line.begin_session(job, host, self._arrival(caller, place, job.session, prompt), is_late=not host_leg)
         if not host.exclusive:
-            self._lines.follow_config(line)  # a reload may have come since the caller was accepted
+            follow_config(line)  # a reload may have come since the caller was accepted
 
     def _arrival(self, caller: Caller, place: Place, session: str, prompt: str = "") -> Arrival:
         leg = caller.give_away_leg(session)

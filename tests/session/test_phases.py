@@ -3,7 +3,6 @@
 import pytest
 import trio
 
-from gateway.server.gateway import GatewayPhase
 from gateway.telnet.filter import TelnetFilter
 from tests.support.peers import DO
 from tests.support.rig import settle, until
@@ -107,11 +106,11 @@ async def test_a_drain_tells_users_waits_for_them_and_then_stops_each_by_its_rul
         nursery.start_soon(drain)
         await rig.advance(29)
         assert b"closed in 30 seconds" in await client.heard()
-        assert rig.gateway.phase is GatewayPhase.DRAINING
+        assert not rig.gateway.is_serving and not rig.seen("logout_began")
         await client.send(b"x")
         await host.expect(b"x")
         await rig.advance(2)
-        assert rig.gateway.phase is GatewayPhase.STOPPING
+        assert rig.seen("logout_began")
         await until(rig.logouts)
         await rig.advance(1)
         assert rig.logouts() == [("shutdown", "confirmed")] and drained.is_set()

@@ -57,6 +57,7 @@ class Relay:
             "vax", NOWHERE, NOWHERE, idle=idle, max_duration=200, logout=Logout(requests="refuse")
         )
         self.legs, self.logout = {"client": Recorder(), "host": Recorder()}, None
+        self.alarm = Mock()
         self._build()
 
     def _build(self):
@@ -66,6 +67,7 @@ class Relay:
             counts=SimpleNamespace(to_host=0, to_client=0),
             report=lambda *_: None,
             job=Mock(),
+            ending=None,
         )
         self.writer = Attachment(self, self.legs["client"], self.connection, session, is_late=False)
 
@@ -74,8 +76,6 @@ class Relay:
 
     def before_first_key(self, *_):
         pass
-
-    wake_by = before_first_key
 
     def hand_over(self):
         written = (

@@ -13,9 +13,9 @@ import trio
 from gateway import __version__
 from gateway.config.settings import Config
 from gateway.errors import ConfigError
+from gateway.net import sockets
 from gateway.net.admission import Place
 from gateway.net.leg import ignore
-from gateway.net.network import Network
 from gateway.observe.events import Event, EventKind
 from gateway.observe.log import ALWAYS
 from gateway.observe.metrics import Metrics
@@ -53,13 +53,13 @@ async def try_handover(config: Config, given: Handover) -> Gateway:
         )
     metrics = Metrics()
     with closing(Observer(metrics, config.audit)) as observer:
-        gateway = Gateway(config, None, Journal(None, {}, ignore), Network(), observer, metrics)
-        with closing(gateway):
+        gateway = Gateway(config, None, Journal(None, {}, ignore), observer, metrics)
+        with closing(gateway.listeners):
             try:
                 record.rebuild_gateway(gateway, given.gateway, on_lost=refuse)
             except (LookupError, TypeError, ValueError) as error:
                 raise HandoverError(f"cannot read the handover: {error!r}") from None
-            await (await gateway.bind()).discard()
+            await (await gateway.listeners.bind(config)).discard()
     return gateway
 
 
@@ -142,6 +142,5 @@ class Takeover:
 
 
 async def _answer(sock: socket.socket, reply: Record) -> None:
-    with sock, trio.move_on_after(_REPLY_TIME), suppress(OSError, trio.BrokenResourceError):
-        async with trio.SocketStream(trio.socket.from_stdlib_socket(sock)) as stream:
-            await stream.send_all(json.dumps(reply).encode() + b"\n")
+    with sock, trio.move_on_after(_REPLY_TIME), suppress(OSError):
+        await sockets.send_all(sock, json.dumps(reply).encode() + b"\n")

@@ -23,7 +23,7 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.log import ALWAYS
 from gateway.pace import give_way
 from gateway.server.admin.socket import AdminServer
-from gateway.server.gateway import Gateway, GatewayPhase
+from gateway.server.gateway import Gateway
 from gateway.server.upgrade import handover, program, record
 from gateway.server.upgrade.handover import Record
 from gateway.server.upgrade.program import UpgradeError
@@ -111,7 +111,7 @@ class _Attempt:
         )
 
     def _check(self) -> None:
-        if self._gateway.phase is not GatewayPhase.SERVING:
+        if not self._gateway.is_serving:
             raise UpgradeError("the gateway is stopping")
         if not self._force and (sessions := self._tls_sessions()):
             names = [f"{each.job.session} ({each.job.line} from {each.job.client})" for each in sessions]

@@ -31,6 +31,7 @@ from gateway.line.logout import Logout
 from gateway.line.patience import WorkWait
 from gateway.line.quarantine import Healing
 from gateway.line.readers import RecentOutput, Watcher
+from gateway.line.review import as_exclusive
 from gateway.net.admission import Place
 from gateway.net.leg import Leg, Writing
 from gateway.server.gateway import Gateway
@@ -199,8 +200,8 @@ def rebuild_gateway(
     gateway.observer.last_problems = {kind: (when, what) for kind, (when, what) in record["problems"].items()}
     events = gateway.recent
     events.started = record["started"]
-    events.logouts.extend(map(_read_event, record["logouts"]))
-    events.unreachable = {line: _read_event(each) for line, each in record["unreachable"].items()}
+    events.logouts.extend(recent.Entry(*row) for row in record["logouts"])
+    events.unreachable = {line: recent.Entry(*row) for line, row in record["unreachable"].items()}
     events.by_minute = {minute: Counter(counts) for minute, counts in record["outcomes_by_minute"]}
 
     gateway.lines.index_ports(gateway.config.hosts)
@@ -244,10 +245,6 @@ def _write_event(event: recent.Entry) -> list[object]:
     return [event.time, *who, event.reason, event.outcome, event.detail]
 
 
-def _read_event(row: list[Any]) -> recent.Entry:
-    return recent.Entry(*row)
-
-
 # The settings that a session began with. A reload does not change them, so neither may an upgrade.
 
 
@@ -270,11 +267,7 @@ def _settings(port: Host, job: Job) -> Host:
     host = port.for_client(job.client_address)
     if host.network or host.connect != job.connect:
         host = attrs.evolve(host, connect=job.connect, network=None)
-    if job.exclusive and not host.exclusive:  # a reload has made it so
-        host = attrs.evolve(
-            host, exclusive=True, logout=attrs.evolve(host.logout, keep_connection=False, grace=0.0)
-        )
-    return host
+    return as_exclusive(host, host) if job.exclusive and not host.exclusive else host
 
 
 # A line
@@ -399,7 +392,7 @@ def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: Record) -
 
 def _read_logout(gateway: Gateway, line: Line, login: Login, record: Record) -> Logout:
     order = Order(Reason(record["reason"]), record["idle_seconds"])
-    logout = Logout(line, login, order, gateway.lines.services)
+    logout = Logout(line, login, order)
     logout.keeps_client, logout.may_type = record["keeps_client"], record["may_type"]
     logout.is_for_health_check, logout.has_told_client = record["health_check"], record["told"]
     logout.may_be_called_off = record["may_be_called_off"]
