@@ -60,10 +60,11 @@ class Login:
         self.job = job
         self.host = host  # the settings that it began with
         self.facts = facts  # for when the line has no connection to ask
+        self.began = trio.current_time()
         self.clocks = LogoutOption(
             host.idle,
             host.max_duration,
-            trio.current_time(),
+            self.began,
             accepts_requests=host.logout.requests == "accept",
             keeps_client=host.logout.keep_connection,
         )
@@ -156,7 +157,7 @@ class Session:
         self.place = place
         self._observer = line.services.observer
         self.counts = self._observer.counts_of(login.job.host)
-        self.began = trio.current_time()
+        self.began = login.began  # unless it resumes the login
         self.ending: Ending | None = None  # once it has begun to end
         self.detail: str | None = None
         self.is_closed = False
@@ -197,7 +198,8 @@ class Session:
         return "warned" if self.login.clocks.warned else "active"
 
     def summary(self) -> dict[str, object]:
-        job, idle = self.job, self.login.host.idle
+        job, idle, now = self.job, self.login.host.idle, trio.current_time()
+        idle_seconds = self.login.clocks.idle_seconds(now)
         return {
             "id": job.session,
             "host": job.host,
@@ -209,9 +211,9 @@ class Session:
             "source": str(job.source),
             "target": str(job.target),
             "state": self.state,
-            "age_seconds": (age := round(trio.current_time() - self.began, 3)),
-            "idle_seconds": min(age, round(self.idle_seconds, 3)),
-            "past_limit": idle.action == "warn" and self.idle_seconds >= idle.timeout,
+            "age_seconds": round(now - self.began, 3),
+            "idle_seconds": round(idle_seconds, 3),
+            "past_limit": idle.action == "warn" and idle_seconds >= idle.timeout,
         }
 
 

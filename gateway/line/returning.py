@@ -7,6 +7,7 @@ for the time limit.
 from typing import TYPE_CHECKING
 
 import attrs
+import trio
 
 from gateway.line.attachment import WAITS_FOR_WORK, Arrival, Attachment, Role
 from gateway.line.login import Login, Session
@@ -31,7 +32,9 @@ def resume(line: "Line", arrival: Arrival) -> None:
             login.count_time_from_start()
         line.services.places.claim_again(arrival.place, login.host, address)
         login.job = attrs.evolve(login.job, session=arrival.session, client=str(address))
-        line.seat(login, arrival.identity, arrival.place).open(resumes=earlier_id)
+        session = line.seat(login, arrival.identity, arrival.place)
+        session.began = trio.current_time()
+        session.open(resumes=earlier_id)
         if login.pending:
             login.store(attrs.evolve(login.pending, job=login.job))
         writer = line.welcome(arrival, line.readers.take_missed(), is_late=True)

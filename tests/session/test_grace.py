@@ -45,6 +45,16 @@ async def test_only_the_same_address_goes_on_and_it_first_gets_what_it_missed(ri
         assert list(rig.pending) == [second.session]
 
 
+async def test_a_returned_session_is_new_and_its_idle_time_is_the_logins(rig_with, mock_clock):
+    async with rig_with(mock_clock, GRACE) as rig:
+        await leave(rig)
+        await rig.advance(100, step=50)
+        await rig.call(source=HOME)
+        await rig.advance(10, step=10)
+        (row,) = (await rig.admin("sessions"))["sessions"]
+        assert (row["age_seconds"], row["idle_seconds"]) == (10, 110)
+
+
 async def test_the_new_client_is_offered_the_options_that_stand(rig_with, mock_clock):
     async with rig_with(mock_clock, GRACE) as rig:
         client, host = await rig.session(b"x")

@@ -37,7 +37,7 @@ class Recorder(Leg):
     input_waits, undelivered = False, 0
 
     def __init__(self):
-        super().__init__(None, None, None, None, keepalive=1, carries_urgent=False)
+        super().__init__(None, None, None, keepalive=1, carries_urgent=False)
         self.got = b""
 
     def send(self, data):
