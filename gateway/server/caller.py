@@ -31,7 +31,7 @@ class Caller:
     """Owns an accepted socket. The reception takes it through the steps of admission."""
 
     def __init__(self, sock: socket.socket, peer: Address, host: Host, network: Network) -> None:
-        self.address = peer  # until a PROXY header names the real client
+        self.identity = Identity(peer)  # until a PROXY header or a certificate says more
         self.host = host
         self.proxied = within(peer, host.proxy_protocol)
         self.right = Right.WRITE  # which it asks to use
@@ -49,8 +49,8 @@ class Caller:
         return sockets.address_of(self._sock.getsockname())
 
     @property
-    def identity(self) -> Identity:
-        return Identity(self.address, certificate=self._tls.peer_subject if self._tls else None)
+    def address(self) -> Address:
+        return self.identity.address
 
     async def read_header(self) -> None:
         data = b""
@@ -66,7 +66,7 @@ class Caller:
             raise Refused(Refusal.PROXY_HEADER, sockets.explain(error)) from None
         if header.local:
             raise HealthCheck
-        self.address = header.client or self.address
+        self.identity = Identity(header.client or self.address)
         self._dialled_at_balancer = header.dialled
 
     async def shake_hands(self) -> None:
@@ -81,7 +81,7 @@ class Caller:
             raise Refused(Refusal.TLS, "no handshake within 10 seconds") from None
         except OSError as error:
             raise Refused(Refusal.TLS, sockets.explain(error)) from None
-        self._tls = tls
+        self._tls, self.identity = tls, Identity(self.address, certificate=tls.peer_subject)
 
     async def dial_host(self) -> Leg:
         """Connect to the host on this caller's behalf, or raise OSError."""

@@ -65,12 +65,8 @@ class LocalCaller(Caller):
 
     def __init__(self, sock: socket.socket, identity: Identity, host: Host, network: Network) -> None:
         super().__init__(sock, identity.address, attrs.evolve(host, tls=None, proxy_protocol=()), network)
-        self._identity = identity
+        self.identity = identity
         self.is_recorded = False
-
-    @property
-    def identity(self) -> Identity:
-        return self._identity
 
     @contextmanager
     def answered_meanwhile(self) -> Iterator[None]:

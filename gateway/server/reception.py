@@ -2,7 +2,7 @@
 
 import socket
 import time
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 
 from gateway.config.access import Right
 from gateway.config.address import Address
@@ -72,28 +72,16 @@ class Reception:
 
     async def _admit(self, caller: Caller, place: Place) -> Line | None:
         """Return the line that has taken over the caller's place, if one has."""
-        host = caller.host
+        host, places = caller.host, self._places
         try:
-            with ExitStack() as until_seated:
-                with self._places.giving_way(place, host) if self._places.is_crowded else nullcontext():
-                    await self._let_into_gateway(caller, place)
-                    prompt = ""
-                    if caller.right is Right.TAKE:
-                        until_seated.enter_context(self._line_access.next_in_turn(caller))
-                        prompt = await self._line_access.log_holder_out(caller)
-                    elif host.exclusive and (own := await self._find_own_login(caller)):
-                        resume(own, self._arrival(caller, place, self._sessions.new_id()))
-                        return own
-                    await self._let_through_to_host(caller, place)
-                    self._check_for_loop(caller)
-                    if host.exclusive:
-                        line = await self._line_access.claim(caller)
-                        until_seated.enter_context(line.reserved_for(host))
-                    else:
-                        line = Line(self._lines, host.connect, is_run_by_caller=True)
-                    is_connected = line.connection and not line.connection.is_gone
-                    host_leg = None if is_connected else await caller.dial_host()
-                self._seat(caller, place, line, host_leg, prompt)
+            with places.giving_way(place, host) if places.is_crowded else nullcontext():
+                await self._let_into_gateway(caller, place)
+                if host.exclusive:
+                    return await self._admit_to_line(caller, place)
+                await self._let_through_to_host(caller, place)
+                line = Line(self._lines, host.connect, is_run_by_caller=True)
+                self._seat(caller, place, line, await caller.dial_host())
+                follow_config(line)  # a reload may have come since the caller was accepted
                 return line
         except HealthCheck:
             pass
@@ -107,6 +95,21 @@ class Reception:
                 self._report(caller, EventKind.UNREACHABLE, "unreachable", detail)
                 await self._turn_away(caller, place, _UNREACHABLE)
         return None
+
+    async def _admit_to_line(self, caller: Caller, place: Place) -> Line:
+        is_taking = caller.right is Right.TAKE
+        with self._line_access.next_in_turn(caller) if is_taking else nullcontext():
+            prompt = await self._line_access.log_holder_out(caller) if is_taking else ""
+            if not is_taking and (own := await self._find_own_login(caller)):
+                resume(own, self._arrival(caller, place, self._sessions.new_id()))
+                return own
+            self._line_access.check_turn(caller)
+            await self._let_through_to_host(caller, place)
+            line = await self._line_access.claim(caller)
+            with line.reserved_for(caller.host):
+                is_connected = line.connection and not line.connection.is_gone
+                self._seat(caller, place, line, None if is_connected else await caller.dial_host(), prompt)
+            return line
 
     async def _let_into_gateway(self, caller: Caller, place: Place) -> None:
         host, places = caller.host, self._places
@@ -136,14 +139,13 @@ class Reception:
 
     async def _let_through_to_host(self, caller: Caller, place: Place) -> None:
         host, places = caller.host, self._places
-        if host.exclusive:
-            self._line_access.check_turn(caller)
         places.check_host(host)
         places.claim_client(place, host, caller.address)
         await caller.shake_hands()
         if not await self._recovery.wait_for(host):
             raise Refused(Refusal.BUSY, "logouts from before the restart are still running")
         places.claim_host(place, host)
+        self._check_for_loop(caller)
 
     def _check_for_loop(self, caller: Caller) -> None:
         """`check` resolves no name, so a host that leads back to its own listener may show only now."""
@@ -156,7 +158,7 @@ class Reception:
         if any((session.job.source, session.job.target) == ends for session in self._sessions):
             raise OSError("it leads back to the gateway's own listener")
 
-    def _seat(self, caller: Caller, place: Place, line: Line, host_leg: Leg | None, prompt: str) -> None:
+    def _seat(self, caller: Caller, place: Place, line: Line, host_leg: Leg | None, prompt: str = "") -> None:
         """Without a `host_leg`, the caller joins the connection that the line has."""
         host = caller.host.for_client(caller.address)
         facts = self._line_access.facts_for(caller) if host.exclusive else None
@@ -182,8 +184,6 @@ class Reception:
         else:
             connection.start_afresh(host, facts)
         line.begin_session(job, host, self._arrival(caller, place, job.session, prompt), is_late=not host_leg)
-        if not host.exclusive:
-            follow_config(line)  # a reload may have come since the caller was accepted
 
     def _arrival(self, caller: Caller, place: Place, session: str, prompt: str = "") -> Arrival:
         leg = caller.give_away_leg(session)
