@@ -66,7 +66,8 @@ async def for_each(items: Iterable[T], act: Callable[[T], R]) -> list[R]:
 # With trio's own timers, 5,000 deadlines that fall together are all served before the next keystroke. That
 # takes a third of a second, however slowly their logouts then start.
 
-_USUAL_TURN = 0.00025  # as many tasks are woken at once as would fill a slice at this rate
+# A few more tasks are woken at once than had their turn in the last slice, within these bounds.
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 256
 _STALL = 0.25  # if no turn is given for this long, what is overdue has not been waiting for other turns
 _SPARE_ENTRIES = 1000
 _Entry = tuple[float, int, "Alarm"]  # when it is due, and a number that keeps equals in order
@@ -138,6 +139,8 @@ class _Queue:
         self.busy_since = -inf  # since when one turn has followed another
         self._heap: list[_Entry] = []  # an entry that is no longer its alarm's is dropped when it comes up
         self._waiting = self._woken = 0
+        self._at_once = _FEWEST_AT_ONCE
+        self._slice, self._turns_in_slice = 0.0, 0
         self._numbers = count()
         self._served_at = -inf
         self._timer = trio.CancelScope()
@@ -175,6 +178,10 @@ class _Queue:
         alarm.entry = None
 
     def turn_has_begun(self) -> None:
+        if self._slice != slice_ends:
+            self._at_once = min(_FEWEST_AT_ONCE + self._turns_in_slice, _MOST_AT_ONCE)
+            self._slice, self._turns_in_slice = slice_ends, 0
+        self._turns_in_slice += 1
         self._woken -= 1
         self._wake_due()
 
@@ -183,7 +190,7 @@ class _Queue:
         if not self._woken or now - self._served_at > _STALL:
             self.busy_since = now
         self._served_at = now
-        while heap and self._woken * _USUAL_TURN < slice_length:
+        while heap and self._woken < self._at_once:
             due_at, _, alarm = entry = heap[0]
             if entry is alarm.entry and due_at > now:
                 self._set_timer(due_at)
