@@ -25,9 +25,7 @@ class Connection:
         self.leg = leg
         self.opened_at, self.ended_at = trio.current_time(), inf
         self.is_end_noted = False  # in the recording
-        self.terminal = Terminal(
-            host.logout.profile, trio.current_time(), identify=host.identify, facts=facts
-        )
+        self.terminal = Terminal(host.logout.profile, self.opened_at, identify=host.identify, facts=facts)
         self.side = HostSide(
             self.terminal,
             raw=host.protocol == "raw",
@@ -40,11 +38,8 @@ class Connection:
         self.terminal = Terminal(
             host.logout.profile, trio.current_time(), identify=host.identify, facts=facts
         )
-        self.side.terminal, self.side.on_data, self.side.redialled = (
-            self.terminal,
-            self.terminal.host_said,
-            True,
-        )
+        self.side.terminal, self.side.on_data = self.terminal, self.terminal.host_said
+        self.side.redialled = True
 
     @property
     def facts(self) -> DeviceFacts:

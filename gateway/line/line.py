@@ -73,10 +73,6 @@ _CUT_SHORT = "a fault or a stop came before the logout had ended"
 _LEFT_WORKING = "the gateway stopped while a command was working; its next start goes on waiting"
 
 
-def _are_open(*legs: Leg) -> bool:
-    return all(leg.writable and not leg.ended for leg in legs)
-
-
 class Line:
     """Owns the connection to one host. `Lines` has one for each exclusive port; any other is one caller's."""
 
@@ -372,22 +368,16 @@ class Line:
     def _leg_changed(self) -> None:
         """A leg has ended or faulted, or its queue has grown or drained."""
         writer, connection, now = self.writer, self.connection, trio.current_time()
-        host_has_left = bool(connection and connection.leg.ended)
-        if connection and host_has_left:
+        logout = self.login and self.login.logout
+        if connection and connection.leg.ended:
             connection.ended_at = min(connection.ended_at, now)
         try:
             if self.is_live and writer and writer.leg.ended:
                 self._client_left(writer)
-            elif self.is_live and connection and host_has_left:
+            elif self.is_live and connection and connection.leg.ended:
                 self._host_left(connection)
-            elif (
-                writer
-                and writer.role is Role.RETURNED
-                and writer.leg.ended
-                and self.login
-                and self.login.logout
-            ):
-                self.follow_logout(self.login.logout)
+            elif logout and writer and writer.role is Role.RETURNED and writer.leg.ended:
+                self.follow_logout(logout)
             elif writer:
                 writer.apply_back_pressure()
         except Exception as error:
@@ -498,16 +488,12 @@ class Line:
         self._leg_changed()  # either peer may have gone already, or have much to read
 
     def before_first_key(self) -> None:
-        assert self.login and self.connection
+        assert self.login and self.session and self.connection
         if self.login.logout:
             call_off_logout(self, self.login)
             return
         for line in (self, *self.lines.namesakes(self)):
-            if (
-                line.quarantine
-                and self.session
-                and not line.quarantine.job.is_owned_by(self.session.identity)
-            ):
+            if line.quarantine and not line.quarantine.job.is_owned_by(self.session.identity):
                 self.lines.disown(line)
         self.login.position_at_first_key = self.connection.terminal.screen.position
         if self.login.job.exclusive and self.settings.logout.has_login:
@@ -535,9 +521,9 @@ class Line:
 
     @property
     def has_typed(self) -> bool:
-        return (
-            self.writer.filter.has_typed if self.writer else bool(self.login and self.login.clocks.has_typed)
-        )
+        if self.writer:
+            return self.writer.filter.has_typed
+        return bool(self.login and self.login.clocks.has_typed)
 
     def shows_a_login(self) -> bool:
         """The device stands at a command prompt. A fault in reading the screen counts as one."""
@@ -561,9 +547,8 @@ class Line:
     def is_working(self) -> bool:
         """Whether or not a logout waits for that."""
         login, connection, settings = self.login, self.connection, self.settings.logout
-        if not (login and settings.profile and settings.has_login) or (
-            login.logout and login.logout.has_begun
-        ):
+        has_begun = login and login.logout and login.logout.has_begun
+        if has_begun or not (login and settings.profile and settings.has_login):
             return False
         is_records = connection and connection.side.options.record_mode
         return login.is_working or (not is_records and trio.current_time() < self.working_until())
@@ -590,9 +575,8 @@ class Line:
         self.readers.count_as_missed(writer)  # a dead connection is noticed late
         detail = writer.leg.lost and f"the client was lost: {writer.leg.lost}"
         grace = 0 if self.lines.is_stopping else login.host.logout.grace
-        if not (
-            grace and writer.filter.may_be_resumed(now) and self.may_be_logged_in()
-        ) or self.connection.terminal.is_logged_out(now):
+        may_return = grace and writer.filter.may_be_resumed(now) and self.may_be_logged_in()
+        if not may_return or self.connection.terminal.is_logged_out(now):
             self.end(Cause.CLIENT_LEFT, detail)
         else:
             self._detach().close()
@@ -643,7 +627,6 @@ class Line:
             session.ending = ending
             self._connect_legs()
             connection.leg.send_eof()
-            self._leg_changed()
         else:
             self._hear_no_more()
         session.ending = ending
@@ -831,7 +814,7 @@ class Line:
             result = await logout.run()
             writer, connection = self.writer, self.connection
             is_kept = logout.keeps_client and result.outcome is Outcome.CONFIRMED
-            if is_kept and writer and connection and _are_open(writer.leg, connection.leg):
+            if is_kept and writer and connection and writer.leg.is_open and connection.leg.is_open:
                 self._begin_next_login(login, writer, connection)
                 return
             self._restore_serial_settings()

@@ -65,9 +65,8 @@ class Recovery:
     def _recover(self, pending: PendingLogout, host: Host) -> None:
         job = pending.job
         line = self._lines.at(job.connect) if job.exclusive else Line(self._lines, job.connect)
-        is_own = (
-            line.quarantine is not None and line.quarantine.job.session == job.session
-        )  # a stop cut it short
+        # A quarantine of its own is left where a stop cut its logout short.
+        is_own = line.quarantine is not None and line.quarantine.job.session == job.session
         login = Login(job, host, self._services, pending.facts)
         login.reserve_port(host)
         login.store(pending)

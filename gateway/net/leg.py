@@ -18,11 +18,12 @@ from gateway.telnet import codes
 if TYPE_CHECKING:
     from gateway.net.pump import Pump
 
-# The bytes that a leg has accepted, and its socket has not.
-
 
 class SendQueue(bytearray):
-    """A leg owns one. Beside the bytes, it knows which is urgent, and how many may be the gateway's own."""
+    """The bytes that a leg has accepted, and its socket has not.
+
+    It also knows which is urgent, and how many may be the gateway's own.
+    """
 
     __slots__ = ("replies", "text", "unfinished", "urgent_at")
 
@@ -272,6 +273,11 @@ class Leg:
         return self.writing in _ACCEPTING
 
     @property
+    def is_open(self) -> bool:
+        """Bytes can still cross both ways."""
+        return self.writable and not self.ended
+
+    @property
     def held(self) -> bool:
         return self.writing is Writing.HELD
 
@@ -381,11 +387,13 @@ class Leg:
         self._update()
 
     def send_eof(self) -> None:
-        """Half-close, once the queue has drained."""
+        """Half-close, once the queue has drained. The owner hears of a change, even if the leg has failed."""
         self._queue_gathered()
         if self.writable:
             self.writing = Writing.CLOSING
             self.write()
+        else:
+            self._on_change()
 
     # The end
 
@@ -471,8 +479,6 @@ class Leg:
             before, self.interest = self.interest, interest
             self._pump.watch(self, before)
 
-
-# Closing a connection so that its peer loses nothing.
 
 _LINGER = 5.0  # how long a peer that has all of its output gets to close its own side
 

@@ -190,7 +190,7 @@ class CharacterMode:
             return
         if retry_at < outbox.retry_at:
             out.append(DeadlineMoved())
-        outbox.postpone(retry_at)
+        outbox.retry_at = retry_at
 
     # The end
 

@@ -67,7 +67,7 @@ class Mode(Protocol):
 HOST_MESSAGE = "The host is about to log you out."
 # A host that repeats its WILL is answered each time, but the user is told only this often.
 _HOST_WARNING_INTERVAL = 10.0
-_NOP = b"\xff\xf1"
+_NOP = bytes([codes.IAC, codes.NOP])
 # The displays and printers of RFC 1205 and RFC 4777. No 3270 model begins so.
 _5250_MODELS = (b"IBM-31", b"IBM-34", b"IBM-38", b"IBM-5")
 
@@ -94,7 +94,7 @@ class TelnetFilter:
         clocks.change_client(self.to_client)
         self.characters = CharacterMode(clocks, self._host_side, self.to_client)
         self.mode: Mode = self.characters
-        self._framing = Framing.CHARACTERS  # that of `_mode`
+        self._framing = Framing.CHARACTERS  # that of `mode`
         self._follow_framing()
 
     def resume_records(self, framing: Framing) -> RecordMode:
@@ -148,7 +148,7 @@ class TelnetFilter:
                     return joined([*out, Anomaly.ENCRYPTION, EncryptionStarted()])
             elif kind is PieceKind.SUBNEGOTIATION:
                 self._subnegotiation(data, now, out, from_client=from_client)
-                stream.enter_subnegotiation()
+                stream.in_subnegotiation = True
             else:
                 if kind is PieceKind.COMMAND:
                     self._command(data, now, out, from_client=from_client)
@@ -255,10 +255,9 @@ class TelnetFilter:
         self.mode.tick(now, undelivered, out)
         if now >= self._clocks_due_at:
             out += self._logout.tick(now, waited, may_offer=not self.is_5250)
-        if Warned(WarningReason.IDLE) in out:
-            self.mode.warn(WarningReason.IDLE, self._logout.idle_ends_at)
-        if Warned(WarningReason.MAX_DURATION) in out:
-            self.mode.warn(WarningReason.MAX_DURATION, self._logout.ends_at)
+        for reason, ends_at in self._logout.warnings.items():
+            if Warned(reason) in out:
+                self.mode.warn(reason, ends_at)
         self.mode.advance(now, out)
         return out
 
@@ -300,10 +299,8 @@ class TelnetFilter:
 
     def repeat_warnings(self, now: float) -> list[Output]:
         out: list[Output] = []
-        if self._logout.warned_idle:
-            self.mode.warn(WarningReason.IDLE, self._logout.idle_ends_at)
-        if self._logout.warned_of_time_limit:
-            self.mode.warn(WarningReason.MAX_DURATION, self._logout.ends_at)
+        for reason, ends_at in self._logout.warnings.items():
+            self.mode.warn(reason, ends_at)
         self.mode.advance(now, out)
         return out
 

@@ -142,8 +142,10 @@ class LogoutOption:
         return self.idleness.warned
 
     @property
-    def warned_of_time_limit(self) -> bool:
-        return self.lifetime.warned
+    def warnings(self) -> dict[WarningReason, float]:
+        """Those that stand, each with the time of its logout."""
+        idle = {WarningReason.IDLE: self.idle_ends_at} if self.idleness.warned else {}
+        return idle | ({WarningReason.MAX_DURATION: self.ends_at} if self.lifetime.warned else {})
 
     @property
     def warned(self) -> bool:

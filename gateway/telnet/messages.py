@@ -39,9 +39,6 @@ class Outbox:
         self.patience_ends_at = min(self.patience_ends_at, now + _SEQUENCE_WAIT)
         return self.patience_ends_at
 
-    def postpone(self, until: float) -> None:
-        self.retry_at = until
-
     def take(self, now: float) -> bytes:
         """Return every line. `{remaining}` is filled in only now, so that it is true after any wait."""
         waiting, self.waiting = self.waiting, []
@@ -76,5 +73,5 @@ class Banner:
             for kind, piece in (each for each in pieces if isinstance(each, tuple)):
                 has_data |= kind is PieceKind.DATA
                 self.has_asked |= kind is PieceKind.NEGOTIATION and piece in _QUESTIONS
-        self.due_at = float("inf")
+        self.due_at = inf
         return not in_subnegotiation and (has_data or terminal_is_known or not self.has_asked)

@@ -10,6 +10,7 @@ FRAMING_OPTIONS = (BINARY, END_OF_RECORD, TN3270E)
 _RECORD_OPTIONS = 1 << BINARY | 1 << END_OF_RECORD
 _SUBNEGOTIATIONS = tuple(bytes([codes.IAC, codes.SB, option]) for option in (TERMINAL_TYPE, TN3270E))
 _LONGEST_SUBNEGOTIATION = 64
+_VERBS_AND_SENDERS = [(verb, from_client) for verb in (WILL, DO) for from_client in (False, True)]
 _TYPE_IS = bytes([TERMINAL_TYPE, 0])
 _DEVICE_REQUEST, _FUNCTIONS_ARE = bytes([TN3270E, 2, 7]), bytes([TN3270E, 3, 4])
 
@@ -32,11 +33,10 @@ class Options:
         self.terminal_type = b""  # in capitals
         self.tn3270e_functions = b""
         # These have a bit for each option.
-        self.said = {(verb, from_client): 0 for verb in (WILL, DO) for from_client in (False, True)}
+        self.said = dict.fromkeys(_VERBS_AND_SENDERS, 0)
         self.offered = {WILL: 0, DO: 0}  # by the host, also where a client then refused
-        self.subnegotiations: dict[
-            bool, bytes
-        ] = {}  # the start of an open one, by whether it is the client's
+        # The start of an open one, by whether it is the client's
+        self.subnegotiations: dict[bool, bytes] = {}
 
     def overhear(self, verb: int, option: int, *, from_client: bool) -> None:
         bit = 1 << option

@@ -28,9 +28,6 @@ class Stream:
             return [RepliesHeld()]
         return [self._telling(command)]
 
-    def enter_subnegotiation(self) -> None:
-        self.in_subnegotiation = True
-
     def leave_subnegotiation(self) -> list[Output]:
         """Send the commands that waited."""
         held, self.held, self.in_subnegotiation = self.held, b"", False

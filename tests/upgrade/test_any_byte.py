@@ -87,8 +87,7 @@ class Relay:
         self._build()
         record._rebuild_host(self.connection, host)
         record._rebuild_clocks(self.login.clocks, clocks)
-        functions = self.connection.side.options.tn3270e_functions
-        record._rebuild_client(self.writer, self.login.clocks, functions, client)
+        record._rebuild_client(self.writer, client)
 
     def play(self, steps):
         for side, what in steps:

@@ -5,7 +5,6 @@ cautiously. Rebuilding touches no socket, since the trial has none. Quarantines,
 are in the journal, which is up to date at a handover. Jobs and device facts have the journal's own form.
 """
 
-import socket
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -43,12 +42,10 @@ from gateway.store.journal_format import read_facts, read_job, read_names, write
 from gateway.store.records import Job, Order, PendingLogout
 from gateway.telnet.characters import CharacterMode
 from gateway.telnet.codes import DO, WILL
-from gateway.telnet.filter import TelnetFilter
-from gateway.telnet.host import HostSide
 from gateway.telnet.logout_option import LogoutOption
 from gateway.telnet.messages import Banner
 from gateway.telnet.options import Framing
-from gateway.telnet.reasons import CloseReason, Ending, Reason, WarningReason
+from gateway.telnet.reasons import CloseReason, Ending, Reason
 from gateway.telnet.records.ibm3270 import Terminal3270
 from gateway.telnet.records.ibm5250 import Terminal5250
 from gateway.telnet.records.mode import RecordMode
@@ -204,11 +201,12 @@ def rebuild_gateway(
     events.unreachable = {line: recent.Entry(*row) for line, row in record["unreachable"].items()}
     events.by_minute = {minute: Counter(counts) for minute, counts in record["outcomes_by_minute"]}
 
-    gateway.lines.index_ports(gateway.config.hosts)
+    hosts = gateway.config.hosts
+    gateway.lines.index_ports(hosts)
     configs = {key: _read_config(document, gateway.config) for key, document in record["configs"].items()}
     pending = {each.job.session: each for each in gateway.journal.pending_logouts}
     lines = []
-    any_host = next(iter(gateway.config.hosts.values()))
+    any_host = next(iter(hosts.values()))
     for each in record["lines"]:
         address, saved = Address(*each["address"]), each.get("login")
         line = gateway.lines.at(address) if each["shared"] else Line(gateway.lines, address)
@@ -221,11 +219,10 @@ def rebuild_gateway(
                 _rebuild_login(gateway, line, login, saved)
                 login.pending = pending.pop(job.session, None)
             else:
-                _rebuild_line(gateway, line, _port_to(gateway, address) or any_host, each)
+                _rebuild_line(gateway, line, gateway.lines.port_to(address, "") or any_host, each)
             for watcher in each["watchers"]:
-                _rebuild_watcher(
-                    gateway, line, _port_to(gateway, address, watcher["port"]) or any_host, watcher
-                )
+                port = hosts.get(watcher["port"]) or gateway.lines.port_to(address, "") or any_host
+                _rebuild_watcher(gateway, line, port, watcher)
             lines.append(line)
         except Exception as error:
             line.login = line.session = line.writer = line.connection = None
@@ -257,10 +254,6 @@ def _read_config(document: Record, current: Config) -> Config:
             each.pop("tls", None)
             each.pop("connect_tls", None)
     return read_config(document, current.path, finds_programs=False)
-
-
-def _port_to(gateway: Gateway, address: Address, name: str = "") -> Host | None:
-    return gateway.config.hosts.get(name) or gateway.lines.port_to(address, name)
 
 
 def _settings(port: Host, job: Job) -> Host:
@@ -369,8 +362,8 @@ def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: Record) -
     client = record["client"]
     writer = client and line.attach(_rebuild_leg(gateway, host, client["leg"]), is_late=bool(client["late"]))
     _rebuild_clocks(login.clocks, record["clocks"])
-    if writer and connection:
-        _rebuild_client(writer, login.clocks, connection.side.options.tn3270e_functions, client)
+    if writer:
+        _rebuild_client(writer, client)
     if record["logout"]:
         login.logout = _read_logout(gateway, line, login, record["logout"])
     if session and saved["close_reason"]:
@@ -419,12 +412,8 @@ def _write_clocks(clocks: LogoutOption) -> Record:
 
 def _rebuild_clocks(clocks: LogoutOption, record: Record) -> None:
     clocks.active_at, clocks.busy_until = record["active_at"], record["busy_until"]
-    clocks.time_limit, clocks.has_typed, clocks.has_refused = (
-        record["time_limit"],
-        record["typed"],
-        record["refused"],
-    )
-    clocks.awaits_key = record["awaits_key"]
+    clocks.time_limit, clocks.has_refused = record["time_limit"], record["refused"]
+    clocks.has_typed, clocks.awaits_key = record["typed"], record["awaits_key"]
     clocks.unanswered, clocks.permitted, clocks.do_at = record["offer"]
     clocks.deferrals, clocks.deferred_at = record["deferrals"]
     clocks.idleness.warned, clocks.idleness.not_before = record["idle_warning"]
@@ -444,13 +433,9 @@ def _write_leg(leg: Leg) -> Record:
 
 
 def _rebuild_leg(gateway: Gateway, host: Host, record: Record) -> Leg:
-    sock: socket.socket = record["socket"]
-    leg = gateway.network.leg(sock, None, host, proxied=not record["urgent"])
-    leg.unread_input, leg.heard_at, leg.writing = (
-        record["unread"],
-        record["heard_at"],
-        _WRITING[record["writing"]],
-    )
+    leg = gateway.network.leg(record["socket"], None, host, proxied=not record["urgent"])
+    leg.unread_input, leg.heard_at = record["unread"], record["heard_at"]
+    leg.writing = _WRITING[record["writing"]]
     leg.queue[:], leg.queue.unfinished, leg.queue.urgent_at = record["queue"]
     leg.ended, leg.lost, leg.was_reset = record["end"]
     gateway.network.check_soon(leg)
@@ -482,11 +467,11 @@ def _write_host(connection: Connection) -> Record:
 
 
 def _rebuild_host(connection: Connection, record: Record) -> None:
-    side: HostSide[Terminal] = connection.side
+    side, options = connection.side, connection.side.options
     side.rewriter.feed(record["unfinished"])
     side.to_host.in_subnegotiation, side.to_host.held = record["stream"]
     side.answered, side.redialled = frozenset(record["answered"]), record["redialled"]
-    (side.has_serial_settings, own), options = record["serial_settings"], side.options
+    side.has_serial_settings, own = record["serial_settings"]
     side.own_serial_settings, side.is_for_many_clients = dict(own), record["for_many"]
     side.transfer_until = record["transfer_until"]
     options.said = {key: record["said"][word] for word, key in _SAID.items()}
@@ -515,7 +500,7 @@ def _write_client(writer: Attachment) -> Record:
     }
 
 
-def _rebuild_client(writer: Attachment, clocks: LogoutOption, functions: bytes, record: Record) -> None:
+def _rebuild_client(writer: Attachment, record: Record) -> None:
     writer.role, telnet = _ROLES[record["role"]], writer.filter
     writer.is_on_terminal = record["on_terminal"]
     telnet.client_rewriter.feed(record["unfinished"])
@@ -530,7 +515,7 @@ def _rebuild_client(writer: Attachment, clocks: LogoutOption, functions: bytes, 
         late.unanswered, late.agreed = set(map(tuple, unanswered)), set(map(tuple, agreed))
     _rebuild_characters(telnet.characters, record["characters"])
     if record["records"]:
-        _rebuild_records(telnet, clocks, functions, record["records"])
+        _rebuild_records(writer, record["records"])
 
 
 def _write_characters(mode: CharacterMode) -> Record:
@@ -587,9 +572,9 @@ def _write_records(mode: RecordMode) -> Record:
     return record
 
 
-def _rebuild_records(telnet: TelnetFilter, clocks: LogoutOption, functions: bytes, record: Record) -> None:
+def _rebuild_records(writer: Attachment, record: Record) -> None:
     """The screen is unknown, so a warning that stands is given afresh."""
-    mode = telnet.resume_records(_FRAMINGS[record["framing"]])
+    mode, clocks = writer.filter.resume_records(_FRAMINGS[record["framing"]]), writer.session.login.clocks
     mode.host_in_record = mode.missed_start = record["host_in_record"]
     mode.client_in_record, sender, mode.held = record["client_record"]
     mode.sender = _SENDERS[sender]
@@ -605,17 +590,15 @@ def _rebuild_records(telnet: TelnetFilter, clocks: LogoutOption, functions: byte
     if isinstance(terminal, Terminal3270):
         terminal.bound, terminal.has_double_bytes, terminal.last_key = record["3270"]
         terminal.gateway_reads = record["awaits_answer"] and mode.sender is not Sender.GATEWAY
-        terminal.agree(functions)
+        terminal.agree(writer.connection.side.options.tn3270e_functions)
     if mode.client_in_record and not (mode.sender or terminal.client_head):
         mode.sender = Sender.TERMINAL  # it is amid structured fields, such as the answer to a query
     if clocks.idle.screen != "off":
         mode.warning.resume(
             record["covered"] and Room(*record["covered"]), awaits_answer=record["awaits_answer"]
         )
-    if clocks.warned_idle:
-        mode.warn(WarningReason.IDLE, clocks.idle_ends_at)
-    if clocks.warned_of_time_limit:
-        mode.warn(WarningReason.MAX_DURATION, clocks.ends_at)
+    for reason, ends_at in clocks.warnings.items():
+        mode.warn(reason, ends_at)
 
 
 # The screen: what a logout goes by
