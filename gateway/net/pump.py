@@ -136,7 +136,7 @@ class Pump:
         """Read them all, then decide on all, then write all.
 
         A system call pushes the interpreter out of the processor's caches. Without one between each two
-        keystrokes, deciding on them takes less than half the time, and a fifth more keys pass each second.
+        keystrokes, deciding on them takes less than half the time.
         """
         legs = self._legs
         self.gathers = True

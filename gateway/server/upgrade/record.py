@@ -5,6 +5,7 @@ cautiously. Rebuilding touches no socket, since the trial has none. Quarantines,
 are in the journal, which is up to date at a handover. Jobs and device facts have the journal's own form.
 """
 
+import socket
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -433,7 +434,8 @@ def _write_leg(leg: Leg) -> Record:
 
 
 def _rebuild_leg(gateway: Gateway, host: Host, record: Record) -> Leg:
-    leg = gateway.network.leg(record["socket"], None, host, proxied=not record["urgent"])
+    sock: socket.socket = record["socket"]
+    leg = gateway.network.leg(sock, None, host, proxied=not record["urgent"])
     leg.unread_input, leg.heard_at = record["unread"], record["heard_at"]
     leg.writing = _WRITING[record["writing"]]
     leg.queue[:], leg.queue.unfinished, leg.queue.urgent_at = record["queue"]
