@@ -60,10 +60,11 @@ class Login:
         self.job = job
         self.host = host  # the settings that it began with
         self.facts = facts  # for when the line has no connection to ask
+        self.began = trio.current_time()
         self.clocks = LogoutOption(
             host.idle,
             host.max_duration,
-            trio.current_time(),
+            self.began,
             accepts_requests=host.logout.requests == "accept",
             keeps_client=host.logout.keep_connection,
         )
@@ -95,7 +96,7 @@ class Login:
         """A logout command names a session by its source port, so no other may get that until `clear`."""
         if Method.COMMAND in host.logout.methods and not self._has_reserved_port:
             self._has_reserved_port = True
-            self._services.network.reserve(self.job.source, self.job.target)
+            self._services.network.dialer.reserve(self.job.source, self.job.target)
 
     def record(self, host: Host, facts: DeviceFacts, names: Names, *, may_type: bool = True) -> None:
         """Make sure of a logout even after a crash, or else of a report that there was none."""
@@ -143,25 +144,23 @@ class Login:
         self.forget()
         if self._has_reserved_port:
             self._has_reserved_port = False
-            self._services.network.unreserve(self.job.source, self.job.target)
+            self._services.network.dialer.unreserve(self.job.source, self.job.target)
 
 
 class Session:
     """One caller's stay, from its `connect` entry to its `close`. That lasts through a grace and a logout."""
 
-    def __init__(
-        self, line: "Line", login: Login, identity: Identity, place: Place, observer: Observer
-    ) -> None:
+    def __init__(self, line: "Line", login: Login, identity: Identity, place: Place) -> None:
         self.line = line
         self.login = login
         self.identity = identity
         self.place = place
-        self.counts = observer.counts_of(login.job.host)
-        self.began = trio.current_time()
+        self._observer = line.services.observer
+        self.counts = self._observer.counts_of(login.job.host)
+        self.began = login.began  # unless it resumes the login
         self.ending: Ending | None = None  # once it has begun to end
         self.detail: str | None = None
         self.is_closed = False
-        self._observer = observer
 
     @property
     def job(self) -> Job:
@@ -199,7 +198,8 @@ class Session:
         return "warned" if self.login.clocks.warned else "active"
 
     def summary(self) -> dict[str, object]:
-        job, idle = self.job, self.login.host.idle
+        job, idle, now = self.job, self.login.host.idle, trio.current_time()
+        idle_seconds = self.login.clocks.idle_seconds(now)
         return {
             "id": job.session,
             "host": job.host,
@@ -211,9 +211,9 @@ class Session:
             "source": str(job.source),
             "target": str(job.target),
             "state": self.state,
-            "age_seconds": (age := round(trio.current_time() - self.began, 3)),
-            "idle_seconds": min(age, round(self.idle_seconds, 3)),
-            "past_limit": idle.action == "warn" and self.idle_seconds >= idle.timeout,
+            "age_seconds": round(now - self.began, 3),
+            "idle_seconds": round(idle_seconds, 3),
+            "past_limit": idle.action == "warn" and idle_seconds >= idle.timeout,
         }
 
 

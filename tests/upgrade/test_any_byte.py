@@ -36,7 +36,7 @@ class Recorder(Leg):
     input_waits, undelivered = False, 0
 
     def __init__(self):
-        super().__init__(None, None, None, None, keepalive=1, carries_urgent=False)
+        super().__init__(None, None, None, keepalive=1, carries_urgent=False)
         self.got = b""
 
     def send(self, data):
@@ -56,6 +56,7 @@ class Relay:
             "vax", NOWHERE, NOWHERE, idle=idle, max_duration=200, logout=Logout(requests="refuse")
         )
         self.legs, self.logout = {"client": Recorder(), "host": Recorder()}, None
+        self.alarm = Mock()
         self._build()
 
     def _build(self):
@@ -65,6 +66,7 @@ class Relay:
             counts=SimpleNamespace(to_host=0, to_client=0),
             report=lambda *_: None,
             job=Mock(),
+            ending=None,
         )
         self.writer = Attachment(self, self.legs["client"], self.connection, session, is_late=False)
 
@@ -73,8 +75,6 @@ class Relay:
 
     def before_first_key(self, *_):
         pass
-
-    wake_by = before_first_key
 
     def hand_over(self):
         written = (
@@ -86,8 +86,7 @@ class Relay:
         self._build()
         record._rebuild_host(self.connection, host)
         record._rebuild_clocks(self.login.clocks, clocks)
-        functions = self.connection.side.options.tn3270e_functions
-        record._rebuild_client(self.writer, self.login.clocks, functions, client)
+        record._rebuild_client(self.writer, client)
 
     def play(self, steps):
         for side, what in steps:
