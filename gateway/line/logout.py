@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from math import inf
 from typing import TYPE_CHECKING
 
 import attrs
@@ -16,7 +15,6 @@ from gateway.line.command import run_command
 from gateway.line.connection import Connection
 from gateway.line.login import Login
 from gateway.line.methods import NO_LOGIN, run_native, run_script
-from gateway.net import sockets
 from gateway.observe.events import EventKind
 from gateway.pace import give_way
 from gateway.store.records import DEVICE_IS_OFF, INTERNAL_ERROR, NOTHING_TYPED, ONLY_WATCHED, Order, Result
@@ -29,11 +27,6 @@ if TYPE_CHECKING:
 
 INTERRUPTED = Result(Outcome.UNCONFIRMED, "an operator took the line over before the logout had ended")
 _TYPE_AHEAD_TIME = 1.0  # what the client typed before the logout gets this long to leave
-_FREE_LINE_DIAL_TIME = 2.0  # enough for a console server to notice that its last caller has left
-
-
-class _Unreachable(Exception):
-    """A free line cannot be dialled. No login is known there, so that is not tried for the whole timeout."""
 
 
 class Logout:
@@ -46,7 +39,6 @@ class Logout:
         self.keeps_client = False  # the client sees the host's output, and stays after `confirmed`
         self.may_type = True  # false for a login that its caller only looked at
         self.is_for_health_check = False  # its caller did nothing, so a failure is not reported
-        self.is_of_free_line = False  # an operator has ordered it, in case something was left logged in
         self.work_wait: WorkWait | None = None  # until the methods may run
         self.found: Result | None = None  # listening has seen the login end, so no method runs
         self.may_be_called_off = order.reason in (Reason.IDLE, Reason.DISCONNECT)  # by its owner's first key
@@ -56,6 +48,7 @@ class Logout:
         self.has_typed = False
         self.script_log: ScriptLog | None = None
         self.trace: Trace | None = None
+        self.has_begun = False
         self.result: Result | None = None
         self.finished = trio.Event()  # the line has gone on to what follows
         self.scope = trio.CancelScope()  # around the methods, for an operator to cut them short
@@ -63,11 +56,6 @@ class Logout:
         self.waited = 0.0  # for its turns, behind the work of other lines
         self._line, self._login, self._services = line, login, line.services
         self._traced = 0  # the screen's position
-        self._began = inf
-
-    @property
-    def has_begun(self) -> bool:
-        return self._began < inf
 
     async def run(self) -> Result:
         """A fault is a failed logout.
@@ -75,7 +63,8 @@ class Logout:
         The result goes to the line, then to the audit log, and only then is the journal's row cleared. So a
         crash or a cancellation may repeat a logout, and never loses one.
         """
-        login, observer, self._began = self._login, self._services.observer, trio.current_time()
+        login, observer, began = self._login, self._services.observer, trio.current_time()
+        self.has_begun = True
         if not self.is_for_health_check:
             observer.emit(login.job.event(EventKind.LOGOUT_BEGAN))
         result = INTERNAL_ERROR
@@ -83,7 +72,7 @@ class Logout:
             self._prepare()
             self.has_evidence = self.may_type
             if self.may_type:
-                result = self.found or await self._carry_out()
+                result = self.found or await self._carry_out(began)
             else:
                 result = self._without_keys()
         self.result = result
@@ -98,11 +87,13 @@ class Logout:
             observer.emit(login.job.event(EventKind.LOGOUT_BEGAN))
         with self._guard():
             await self._keep_trace(result)
-        if self._has_left_free_line_untouched:
-            login.is_accounted_for = True
-        else:
-            await self._act_on(result)
-        observer.emit(login.job.logout_event(self.order, result, trio.current_time() - self._began))
+        if login.job.exclusive:  # asked only now, since a reload may have made the port a line
+            self._line.conclude(self, result)
+            with self._guard():
+                await self._await_journal()
+        if result is not INTERRUPTED and not self._line.is_quarantined:
+            self._services.notices.take_result(login.job, result)
+        observer.emit(login.job.logout_event(self.order, result, trio.current_time() - began))
         if login.waits_for_journal:
             with self._guard():
                 await observer.audit_written()
@@ -112,21 +103,6 @@ class Logout:
                 await self._await_journal()
         login.clear()
         return result
-
-    @property
-    def _has_left_free_line_untouched(self) -> bool:
-        """It failed to reach the line, and so gives no more reason for doubt than there was before."""
-        is_unreached = self.is_of_free_line and not self.connection
-        return is_unreached and Method.COMMAND not in self._line.settings.logout.methods
-
-    async def _act_on(self, result: Result) -> None:
-        """Free or quarantine the line. Where no quarantine tells of a failure, a notice does."""
-        if self._login.job.exclusive:  # asked only now, since a reload may have made the port a line
-            self._line.conclude(self, result)
-            with self._guard():
-                await self._await_journal()
-        if result is not INTERRUPTED and not self._line.is_quarantined:
-            self._services.notices.take_result(self._login.job, result)
 
     def _prepare(self) -> None:
         self.host = self._line.settings
@@ -142,11 +118,11 @@ class Logout:
             return NO_LOGIN
         return NOTHING_TYPED if self._line.session and not self._line.shows_a_login() else ONLY_WATCHED
 
-    async def _carry_out(self) -> Result:
+    async def _carry_out(self, began: float) -> Result:
         self._login.record(self.host, self.facts, self._line.names)
         await self._await_journal()
         with self.scope:
-            await self._flush_type_ahead()
+            await self._flush_type_ahead(began)
             attempts: list[Result] = []
             for method in self.host.logout.methods:
                 if attempt := await self._attempt(method):
@@ -179,15 +155,13 @@ class Logout:
                     async with self._services.command_slots.slot(self._login.job.host):
                         return await run_command(self.host.logout, self._login.job, self.order.reason)
                 return await (run_script if method is Method.SCRIPT else run_native)(self.host, self)
-            except _Unreachable as error:
-                return Result(Outcome.FAILED, f"cannot connect to the line: {error}")
             finally:
                 self._trace_output()
         return INTERNAL_ERROR
 
-    async def _flush_type_ahead(self) -> None:
+    async def _flush_type_ahead(self, began: float) -> None:
         if (connection := self.connection) and connection.leg.queue:
-            await self._line.alarm.wait_for(lambda: not connection.leg.queue, self._began + _TYPE_AHEAD_TIME)
+            await self._line.alarm.wait_for(lambda: not connection.leg.queue, began + _TYPE_AHEAD_TIME)
             connection.drop_unsent_keys()
             connection.terminal.typed_at = trio.current_time()
 
@@ -228,13 +202,7 @@ class Logout:
     async def redial(self) -> None:
         """Replace the connection with one of the gateway's own, or raise OSError."""
         job, self.keeps_client = self._login.job, False
-        try:
-            await self._line.dial(self.host, job.client_address, self.facts)
-        except OSError as error:
-            is_overdue = trio.current_time() >= self._began + self.waited + _FREE_LINE_DIAL_TIME
-            if self.is_of_free_line and is_overdue and not self.connection:
-                raise _Unreachable(sockets.explain(error)) from None
-            raise
+        await self._line.dial(self.host, job.client_address, self.facts)
         self._traced = 0
 
     def send(self, keys: bytes) -> None:

@@ -119,7 +119,6 @@ class Recovery:
             return _NOT_CONFIGURED
         logout = line.begin_logout(Login(job.renamed(host), host, self._services, facts), order)
         logout.trace = trace
-        logout.is_of_free_line = not (job.client or line.quarantine or self._lines.quarantined_behind(host))
         self._lines.name(line, {})
         await logout.finished.wait()
         return logout.result or INTERNAL_ERROR

@@ -2,7 +2,6 @@
 
 import json
 import signal
-from functools import partial
 
 import pytest
 
@@ -233,27 +232,6 @@ def test_logout_free_ends_what_was_logged_in_before_the_gateway_came(launch, sta
     assert set(server.logged_in()) == {second} and len({row["id"] for row in rows}) == 3
     states = [row["state"] for row in json.loads(gateway.admin("lines", "--json").stdout)]
     assert states == ["free", "quarantined", "free"] and gateway.logout(3)["reason"] == "admin"
-
-
-async def test_logout_free_soon_reports_a_closed_port_and_leaves_its_line_free(rig_with, mock_clock, nursery):
-    async with rig_with(mock_clock, LINE.replace("4s", "30s")) as rig:
-        rig.device.go_away()
-        nursery.start_soon(partial(rig.admin, "logout", host="vax", free=True))
-        await rig.advance(3)
-        (event,) = rig.seen("logout")
-        assert event.outcome == "failed" and "Connection refused" in event.detail
-        assert await rig.states() == {"vax": "free"} and not rig.pending and not list(rig.gateway.notices)
-
-
-async def test_logout_free_quarantines_a_line_that_it_reached_and_then_lost(rig_with, mock_clock, nursery):
-    async with rig_with(mock_clock, LINE) as rig:
-        nursery.start_soon(partial(rig.admin, "logout", host="vax", free=True))
-        host = await rig.device.accept()
-        await host.send(b"\r\n$ ")
-        rig.device.go_away()
-        await host.close()
-        await rig.advance(5)
-        assert await rig.states() == {"vax": "quarantined"}
 
 
 @pytest.mark.parametrize(("answer", "state"), [(b"\r\nlogin: ", "quarantined"), (b"\r\nsh$ ", "free")])
