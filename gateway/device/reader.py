@@ -262,7 +262,8 @@ class Reader:
         )
         is_unknown = current.kind in (PromptKind.OTHER, PromptKind.COMMAND) and current.trust is Trust.LOOKS
         if not (is_unknown and current.is_open) or has_half_line:
-            self._before_open_line = None
+            is_under_log = not (has_half_line or text.endswith("\n") or self._is_on_row_of(current))
+            self._before_open_line = (current, self._row_start) if is_under_log else None
         elif not self._before_open_line:
             self._before_open_line = self.shown.current, self.mark
         if current.kind is not PromptKind.OTHER:

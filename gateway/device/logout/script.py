@@ -576,6 +576,9 @@ class Script:
         is_safe = guards.may_send(
             self._interrupts.last, shown, self._profile, is_redial=self._log.here.is_redial
         )
+        is_safe = is_safe and not prompts.shows(
+            self._reply(), self._profile.password
+        )  # also under other output
         is_over = shown.is_fresh and shown.current.sign is not None
         return is_over or (guards.enters_a_line((burst,)) and not is_safe)
 
