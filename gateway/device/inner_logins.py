@@ -139,6 +139,9 @@ def prompt_shown(facts: DeviceFacts, line: str) -> DeviceFacts:
             needs_own_end = inner.needs_own_end and not is_certain
             return _with_innermost(facts, device=device, has_prompt=True, needs_own_end=needs_own_end)
         is_outer = shape in inner.outer_prompts and (is_outer_device or device != inner.device)
+        if inner.needs_own_end and is_outer and inner.device is None:
+            # The two are alike, so a later prompt in another name is only a program's.
+            return _with_innermost(facts, device=device, has_prompt=True)
         if inner.needs_own_end or not is_outer:
             return facts if inner.has_prompt else _with_innermost(facts, has_prompt=True)
         facts = _left(facts)

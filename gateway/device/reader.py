@@ -239,6 +239,9 @@ class Reader:
         is_all_echo = line == text or half_line.replace(" ", "").startswith("".join(text.split()))
         if self.shown.current.kind is not PromptKind.OTHER and is_all_echo:
             return None, True
+        after_prompt = line.removeprefix(self.prompt.line)
+        if after_prompt != line and after_prompt.strip() and after_prompt in half_line:
+            return self.prompt, True  # the echo is behind, and may have paused at a `$ ` of its own
         if (
             self.prompt.line
             and line.endswith(self.prompt.line)

@@ -11,7 +11,23 @@ from gateway.device.state import ScreenState, SignSource
 from tests.support.model_line import play
 
 SEEDS = range(200)
-ONCE_FAILED = [118, 824, 3671, 4816, 5294, 9096, 41502, 43084, 45433, 49499, 53074, 71933, 73140, 89479]
+ONCE_FAILED = [
+    118,
+    824,
+    3671,
+    4816,
+    5294,
+    9096,
+    31638,
+    41502,
+    43084,
+    45433,
+    49499,
+    53074,
+    71933,
+    73140,
+    89479,
+]
 
 
 @pytest.mark.parametrize("has_lists", [True, False])

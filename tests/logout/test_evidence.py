@@ -347,3 +347,14 @@ def test_a_restart_that_a_command_shows_is_over_at_a_login_or_a_shell(command, l
     session = (b"login: ", "ann\r", b"ann\r\n$ ", command + "\r", command.encode() + b"\r\n", 9)
     play = Play(UNIX, silent, *session, b"U-Boot 2023.01\r\n", 9, last, typed_at=0, on_line=True, limit=70)
     assert bool(play.keys) == gets_keys and all(moment >= 60 for moment, _ in play.keys)
+
+
+@pytest.mark.parametrize("prompt", [b"ann@box:~$ ", b"$ "])
+@pytest.mark.parametrize("other", [b"sqlite> ", b"root@third:~# "])
+def test_another_prompt_inside_an_identical_login_does_not_end_it(prompt, other):
+    log_in = (b"box login: ", "ann\r", b"ann\r\n" + prompt, 2)
+    visit = ("visit\r", b"visit\r\n" + other, 2, "quit\r", b"quit\r\n" + prompt, 2)
+    session = (*log_in, "./console\r", b"./console\r\n", *log_in, *visit)
+    replies = iter([b"^C\r\n" + prompt, b"exit\r\nbox login: "])
+    play = Play(PLAIN, lambda _: next(replies, None), *session, on_line=True)
+    assert play.typed[:2] == [b"\x03", EXIT] and not play.verdict.login_ended
