@@ -10,7 +10,7 @@ import pytest
 from tests.support.hosts import PROMPT, SHELLS, SerialLine, log_in
 from tests.support.peers import DO
 from tests.support.relays import Parity, Relay, SmallBuffer
-from tests.support.tools import eventually, script
+from tests.support.tools import eventually, script, wide
 
 LINE = 'exclusive = true\nlogout.profile = "unix"\n'
 OLD_KEYS = {"stty": "intr '^?' kill @ erase '#'"}
@@ -80,7 +80,7 @@ def start(launch, host, stack, directory, shell, options, relay):
 
 @pytest.mark.parametrize(
     ("shell", "setting"),
-    [pytest.param(*case, marks=() if case in QUICK else pytest.mark.wide) for case in CASES],
+    [case if case in QUICK else wide(*case) for case in CASES],
 )
 def test_the_job_is_gone_and_no_harm_done(launch, host, stack, tmp_path, shell, setting):
     options, relay, steps = (SETTINGS | BOURNE_SETTINGS)[setting]

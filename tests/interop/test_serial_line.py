@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.hosts import SHELLS, SerialLine, delayed, log_in
 from tests.support.peers import DO
-from tests.support.tools import eventually, need, script
+from tests.support.tools import eventually, need, script, wide
 
 LINE = 'exclusive = true\nlogout.profile = "unix"\n'
 STUBBORN = "sh -c \"trap '' INT QUIT TSTP; sleep 999\"\r"
@@ -73,9 +73,7 @@ LATER_SHELLS = {
 
 
 def case(shell, state):
-    return pytest.param(
-        shell, state, marks=() if LATER_SHELLS.get(shell, state) == state else pytest.mark.wide
-    )
+    return (shell, state) if LATER_SHELLS.get(shell, state) == state else wide(shell, state)
 
 
 def enter(state, client, line):
