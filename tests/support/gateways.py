@@ -1,6 +1,7 @@
 """A gateway with one host, "vax": in a thread under a mock clock, or as a process."""
 
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -15,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.config.reader import load
 from gateway.server.gateway import open_gateway
+from tests.support.forks import Fork
 from tests.support.peers import Peer
 from tests.support.tools import COMMAND, PATIENCE, cli, eventually, free_port, need_ipv6
 
@@ -69,9 +71,10 @@ class _Gateway:
         return http_get(f"http://127.0.0.1:{self.metrics_port}{path}", **headers)
 
     def metric(self, name, **labels):
+        rows = [row for row in self.get("/metrics")[1].split("\n") if name in row and row[0] != "#"]
         found = [
             sample.value
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families("\n".join(rows))
             for sample in family.samples
             if sample.name in (name, f"telnet_gateway_{name}") and labels.items() <= sample.labels.items()
         ]
@@ -152,13 +155,17 @@ class GatewayThread(_Gateway):
 class GatewayProcess(_Gateway):
     def __init__(self, *args, prefix=(), program=COMMAND, flags=(), popen=None, **kwargs):
         super().__init__(*args, **kwargs)
-        self._command = [*prefix, *program, "run", "-c", str(self.path), *flags]
-        self._popen = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL} | (popen or {})
+        self._program, self._arguments = [*prefix, *program], ["run", "-c", str(self.path), *flags]
+        self._popen = popen or {}
         self._log = self.path.with_name("stderr.log")
 
     def start(self):
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(self._command, **{"stderr": log} | self._popen)
+        with self._log.open("w") as log, open(os.devnull, "r+") as nothing:
+            options = {"stdin": nothing, "stdout": nothing, "stderr": log} | self._popen
+            if self._program == COMMAND and not self._popen:
+                self.process = Fork(self._arguments, **options)
+            else:
+                self.process = subprocess.Popen([*self._program, *self._arguments], **options)
         eventually(lambda: self.process.poll() is not None or self._is_up())
         assert self.process.poll() is None, self.log
         return self

@@ -1,12 +1,9 @@
 """A routed site in three network namespaces: clients, the gateway's machine, and hosts."""
 
 import ctypes
-import io
 import socket
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from subprocess import CompletedProcess
+from contextlib import ExitStack, contextmanager
 
-from gateway.cli.main import main
 from tests.support.gateways import GatewayProcess
 from tests.support.peers import Peer
 from tests.support.tools import PATIENCE, namespace, need, privileged, run, within
@@ -35,12 +32,6 @@ def table(name, connect, keys="", listen="127.0.0.1:2323"):
 
 class _Gateway(GatewayProcess):
     """Its hosts are given whole, and not as the keys of one."""
-
-    def admin(self, *arguments):
-        """In this process, since starting another costs more than the rest of a test."""
-        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
-            status = main([*arguments, "-c", str(self.path)])
-        return CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
     def configure(self, keys="", *, gateway="", more=""):
         self.path.write_text(

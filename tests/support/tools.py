@@ -10,8 +10,11 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import pytest
+
+from tests.support.forks import Fork
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "gateway"]
@@ -116,8 +119,19 @@ def run(*command, **options):
     return subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
 
 
-def cli(*arguments, **options):
-    result = run(*COMMAND, *arguments, **options)
+def cli(*arguments, input="", stdin=None, env=None):
+    """Run a command of the gateway's to its end."""
+    with TemporaryFile("w+") as typed, TemporaryFile("w+") as out, TemporaryFile("w+") as err:
+        typed.write(input)
+        typed.seek(0)
+        process = Fork(arguments, stdin=stdin or typed, stdout=out, stderr=err, env=env)
+        try:
+            process.wait(120)
+        finally:
+            process.kill()
+        out.seek(0)
+        err.seek(0)
+        result = subprocess.CompletedProcess(process.args, process.returncode, out.read(), err.read())
     assert "Traceback" not in result.stderr
     return result
 
