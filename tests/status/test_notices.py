@@ -39,8 +39,9 @@ def notices(gateway):
 
 
 def rows_in(gateway, table):
-    eventually((gateway.state / "journal.db-complete").exists)  # a new journal is written after the start
+    eventually((gateway.state / "journal.db-shm").exists)  # a new journal is written after the start
     with closing(sqlite3.connect(f"file:{gateway.state}/journal.db?mode=ro", uri=True)) as database:
+        eventually(lambda: database.execute("PRAGMA user_version").fetchone()[0])
         return [json.loads(value) for (value,) in database.execute(f"SELECT value FROM {table}")]
 
 
