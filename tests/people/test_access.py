@@ -31,7 +31,8 @@ def host(keys, gateway='socket = "s"'):
 
 
 def allowed(keys, right):
-    return {name for name, caller in CALLERS.items() if may(caller, right, host(keys).access)}
+    access = host(keys).access
+    return {name for name, caller in CALLERS.items() if may(caller, right, access)}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import venv
 import pytest
 
 from gateway import __version__
-from tests.support.tools import PATIENCE, ROOT, eventually, free_port, need, run
+from tests.support.tools import PATIENCE, ROOT, cli, eventually, free_port, need, run
 
 
 class Install:
@@ -123,7 +123,7 @@ FAULTS = {
 def test_a_program_that_would_not_work_changes_nothing(running, complaint, tmp_path):
     good = shutil.copy(running.path, tmp_path / "good.toml")
     FAULTS[complaint](running)
-    result = run(sys.executable, "-m", "gateway", "upgrade", "-c", good)
+    result = cli("upgrade", "-c", good)
     assert result.returncode == 1 and complaint in result.stderr and "changed nothing" in result.stderr
     assert running.metric("build_info", version="7.0") == 1
     assert_alive(running)
