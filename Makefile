@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Most tests wait on other programs, so more workers than cores pays.
-WORKERS ?= 8
+WORKERS ?= 10
 
 .PHONY: demo test test-shells test-legacy test-seeds test-restarts test-devices test-systemd chaos lint bench fuzz dashboard screenshot
 
 demo: .venv/run
 	$(BIN)/telnet-gateway demo
 
-# Tests start the gateway hundreds of times. Where Python may not write bytecode, each start would compile it.
+# The first two steps write the bytecode, or each start would compile the gateway, and each worker the tests.
 test: .venv/dev
 	$(BIN)/python -m compileall -q gateway
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --collect-only >/dev/null || true
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 test-shells: .venv/dev

@@ -1,3 +1,5 @@
+import gc
+import random
 from contextlib import ExitStack
 from functools import partial
 
@@ -14,6 +16,30 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+gc.set_threshold(20_000)
+
+SLOW_FOLDERS = "interop", "upgrade"
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Start the slow tests first, on most of the workers, so that their waits overlap the others' work.
+
+    xdist gives each worker an equal run of the list, and one that is idle takes the end of another's.
+    """
+    workers = getattr(config, "workerinput", {}).get("workercount", 0)
+    slow = [item for item in items if item.path.parent.name in SLOW_FOLDERS]
+    others = [item for item in items if item.path.parent.name not in SLOW_FOLDERS]
+    if workers > 1 and len(slow) < len(others):
+        random.Random(0).shuffle(slow)  # or the upgrades would all want the processor at once
+        starters, run = round(workers * 0.7), len(items) // workers
+        for worker in range(starters):
+            others[worker * run : worker * run] = slow[worker::starters]
+        items[:] = others
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been made so far is no garbage, so no collection need look at it
 
 
 @pytest.fixture
