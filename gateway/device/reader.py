@@ -5,6 +5,7 @@ one means. `learning.py` and `inner_logins.py` say how that changes what is know
 """
 
 import re
+from math import inf
 
 from attrs import evolve
 
@@ -34,6 +35,8 @@ _LINE_BYTES = 512
 _FEW_LINES = 3
 _LINES_OF_A_QUESTION = 8
 _MOST_TYPED_AHEAD = 16
+SHORTEST_RESTART = 5.0
+GREETING_TIME = 3.0  # what a console server says by itself lasts no longer
 _CONTINUATION = re.compile(r"[>?] ?\Z")
 _BRACKETED_PASTE = b"\x1b[?2004h"  # bash, zsh and fish turn it on before each prompt
 _USUAL_PROMPT_END = re.compile(r"[$#%>] ")
@@ -55,6 +58,9 @@ class Reader:
         self.lines = 1  # of output, since the last entry; none while its echo is not whole
         self.recent = ""
         self._new_prompts_row: int | None = None  # its position, until a key is typed
+        self._before_open_line: tuple[CurrentPrompt, int] | None = None  # and where the later output begins
+        self._greeting_ends_at: float | None = None
+        self._spoke_after_greeting = False
         self.programs = Programs()
         self._unproven_prompt: int | None = None  # the shape of the last line, if that may be a new prompt
         self.typing_at: tuple[CurrentPrompt, int] | None = None  # the half line's prompt, and its position
@@ -64,7 +70,7 @@ class Reader:
         )
         self._typed_behind = ""  # the line at which the user's typing began
         self.prompt_is_new = False  # it has ended a command, and has not yet stood for `settle`
-        self.follows_key = False  # the last output came within `settle` of a key
+        self.after_key = inf  # so many seconds after a key, the last output came
 
     @property
     def facts(self) -> DeviceFacts:
@@ -96,7 +102,7 @@ class Reader:
             self.shown = evolve(self.shown, facts=learning.restart_shown(self.facts), device_has_spoken=True)
         self.recent = self.recent[-_OVERLAP:]
         self.learn(self.programs.read_output(news, self._screen, self.facts, self.profile, self.prompt.line))
-        if self.prompt_is_new and prompts.without_keys(prompts.without_logs(news)).strip():
+        if self.prompt_is_new and not _is_blank(news):
             self.prompt_is_new = False
             self.learn(evolve(self.facts, prompt_was_brief=True))
         if self.facts.awaits_user and (prompts.without_keys(news).strip() or (half_line and "\n" in news)):
@@ -107,6 +113,8 @@ class Reader:
 
     def paused(self, half_line: str, *, lines: int) -> bool:
         """Find the current prompt. Return whether it is newer than the half-typed line, `half_line`."""
+        if not half_line and self._take_back_open_line():
+            return False
         text = self._screen.text(max(self.mark, self._screen.position - lines * _LINE_BYTES))
         if self._new_prompts_row is not None and text and not re.search(r"[\r\n]", text) and not half_line:
             text = self._screen.text(self._new_prompts_row)  # `Pass` was no prompt, now that `word: ` follows
@@ -126,6 +134,25 @@ class Reader:
         self._note_whether_it_awaits_user(text, half_line)
         # A name prompt gets the keys that were typed ahead of it.
         return current.kind not in (PromptKind.OTHER, PromptKind.NAME) and not is_echoed
+
+    def _take_back_open_line(self) -> bool:
+        """Go back to the earlier prompt if the output had only paused within a log line or a key's echo.
+
+        r1#
+        *Mar  1 00:0        <- a pause, and then `1:02: %LINK-3-UPDOWN: ...`
+        """
+        if not self._before_open_line:
+            return False
+        current, position = self._before_open_line
+        text = self._screen.text(position)
+        if not _is_blank(text):
+            if not _is_blank(text.removesuffix(prompts.last_line(text))):
+                self._before_open_line = None
+            return False
+        self._before_open_line = current, max(position, self._row_start)
+        if self.shown.current is not current:
+            self.shown = evolve(self.shown, current=current, is_fresh=False)
+        return True
 
     def _with_prompt_on_own_row(self, text: str) -> str:
         """A command's last output may lack a line end. A bare `$ ` behind it proves nothing by itself.
@@ -199,8 +226,11 @@ class Reader:
         """Return the prompt in the text, if any, and whether the half-typed line is echoed after it."""
 
         def find_prompt(text: str) -> CurrentPrompt | None:
-            is_blank = not prompts.without_keys(prompts.without_logs(text)).strip()
-            return None if is_blank else prompt_kinds.find_prompt(text, self.facts, self.profile, lines=lines)
+            return (
+                None
+                if _is_blank(text)
+                else prompt_kinds.find_prompt(text, self.facts, self.profile, lines=lines)
+            )
 
         if not half_line:
             return find_prompt(text), False
@@ -230,11 +260,17 @@ class Reader:
         current = self._with_evidence(
             self._with_evidence_of_redraw(current, text), has_half_line=has_half_line
         )
+        is_unknown = current.kind in (PromptKind.OTHER, PromptKind.COMMAND) and current.trust is Trust.LOOKS
+        if not (is_unknown and current.is_open) or has_half_line:
+            self._before_open_line = None
+        elif not self._before_open_line:
+            self._before_open_line = self.shown.current, self.mark
         if current.kind is not PromptKind.OTHER:
             self.mark = self._screen.position
             is_new = current.kind is PromptKind.COMMAND and not prompt_kinds.is_familiar(current, self.facts)
             self._new_prompts_row = self._row_start if is_new and not has_half_line else None
             self._note_key_prompt(current)
+        self._note_who_speaks(current)
         self._weigh_suspicion(current, has_half_line=has_half_line)
         if current.kind is PromptKind.COMMAND:
             self._at_command_prompt(current, text)
@@ -288,6 +324,8 @@ class Reader:
         may_be_greeting = current.kind is PromptKind.KEY and current.sign is not Sign.CONFIRM
         if (has_half_line and current.sign) or (may_be_greeting and not self.shown.device_has_spoken):
             return evolve(current, sign=None)
+        if current.sign and entry and entry.line:
+            return evolve(current, is_late=self.after_key > SHORTEST_RESTART and self.lines > _FEW_LINES)
         is_question = current.kind is PromptKind.PASSWORD or prompts.is_question(current.line)
         if is_question and current.is_open and entry and entry.is_command and not self.shown.has_half_line:
             is_under_logs = self.shown.current.is_first_question and self.shown.current.line == current.line
@@ -318,6 +356,26 @@ class Reader:
             return
         if before.line != current.line and learning.asked_for_a_key(before, self.facts):
             self.learn(learning.login_prompt_answered(self.facts, before.line, self.prompt.line, by_key=True))
+
+    def _note_who_speaks(self, current: CurrentPrompt) -> None:
+        """A connection's first login prompt may be the console server's, unless a slow restart led to it.
+
+        Acme ROM 1.2
+        Loading             <- some seconds later
+        login:              <- later again, and unasked
+        """
+        if current.kind in (PromptKind.NAME, PromptKind.PASSWORD):
+            if self._spoke_after_greeting and self.after_key >= self.profile.settle:
+                self.shown = evolve(self.shown, device_has_spoken=True)
+            self._greeting_ends_at, self._spoke_after_greeting = inf, False
+        elif self._greeting_ends_at is None:
+            self._greeting_ends_at = self._screen.changed_at + GREETING_TIME
+        else:
+            self._spoke_after_greeting = self._screen.changed_at > self._greeting_ends_at
+
+    @property
+    def has_asked_to_log_in(self) -> bool:
+        return self._greeting_ends_at == inf
 
     def _weigh_suspicion(self, current: CurrentPrompt, *, has_half_line: bool) -> None:
         expects, facts = self.unasked.expects, self.facts
@@ -353,6 +411,8 @@ class Reader:
                 self.learn(evolve(facts, started_job=False))
             self.learn(learning.without_restart(self.facts))
             self.recent = ""
+        elif current.kind is PromptKind.NAME and (facts.runs_command or facts.inner):
+            self._doubt_hands_off(text)
         if current.sign and evolve(self.shown, current=current).outer_login_is_over:
             self.unasked.expect(Expects.LOGS)
         if self.names and current.kind is PromptKind.NAME and not has_half_line:
@@ -381,17 +441,28 @@ class Reader:
         elif is_plausible and (current.trust is Trust.KNOWN or prompts.is_machine_prompt(current.line)):
             self.shown = evolve(self.shown, device_has_spoken=True)
             self.unasked.expect(Expects.LOGS)
-        elif facts.hands_off and current.trust is Trust.KNOWN:
-            # A loader's prompt may pass for the profile's, so a weaker doubt stays.
-            suspicion = (
-                RestartSuspicion.UNASKED if facts.suspicion is RestartSuspicion.NONE else facts.suspicion
-            )
-            self.learn(evolve(facts, hands_off=False, suspicion=suspicion))
-            self.recent = ""
+        elif current.trust is Trust.KNOWN or (facts.runs_command and prompts.names_a_user(current.line)):
+            self._doubt_hands_off(text)
         if self.names and (
             current.trust in (Trust.USED, Trust.KNOWN) or prompts.looks_like_prompt(current.line)
         ):
             self.names.command_prompt(current.line)
+
+    def _doubt_hands_off(self, text: str) -> None:
+        """A restart has led to a prompt that is not this session's. Keys then wait only for silence.
+
+        $ picocom /dev/ttyUSB0
+        U-Boot 2023.01
+        board login:
+
+        They do wait, since a loader's prompt may pass for the profile's.
+        """
+        facts = self.facts
+        if facts.hands_off and not self._is_under_hands_off(text):
+            is_commanded = facts.suspicion is RestartSuspicion.COMMANDED and not facts.inner
+            suspicion = facts.suspicion if is_commanded else RestartSuspicion.UNASKED
+            self.learn(evolve(facts, hands_off=False, suspicion=suspicion))
+            self.recent = ""
 
     def _ends_command(self, current: CurrentPrompt) -> bool:
         """Return whether this prompt shows that nothing runs any more. Its appearance alone never does.
@@ -435,7 +506,8 @@ class Reader:
         if self.facts.command.exit is None:
             return not self.entry.line
         # `ssh far make` ends by itself, also if the user has pressed Enter meanwhile.
-        return not self.entry.line and self.follows_key and self.lines <= _FEW_LINES and not self.typed_ahead
+        is_reaction = self.after_key < self.profile.settle and self.lines <= _FEW_LINES
+        return not self.entry.line and is_reaction and not self.typed_ahead
 
     def _is_under_hands_off(self, text: str) -> bool:
         """A loader's prompt may pass for a command prompt, and a restart's first words for log lines.
@@ -447,6 +519,9 @@ class Reader:
             return False
         bare = prompts.without_logs(text).rstrip("\r\n")
         return prompts.has_match(text[len(bare) - len(prompts.last_line(bare)) :], self.profile.hands_off)
+
+    def _is_on_row_of(self, current: CurrentPrompt) -> bool:
+        return current.is_open and current.line in as_text(self._screen.open_line())
 
     def _shows_only(self, line: str) -> bool:
         return prompts.without_keys(as_echoed(self._screen.open_line())).strip() == line.strip()
@@ -462,7 +537,9 @@ class Reader:
         self.prompt, self.typed_ahead, self.recent, self.typing_at = current, (), "", None
         self.prompt_is_new = self.facts.runs_command and bool(self.entry) and not self.shown.has_half_line
         self.prompt_position = self._screen.position
-        facts = learning.prompt_shown(self.facts, current.line, current.trust)
+        self._before_open_line = None
+        took_a_line = self.entry and learning.came_back(self.entry, current)
+        facts = learning.prompt_shown(self.facts, current.line, Trust.USED if took_a_line else current.trust)
         if (
             redraws := _BRACKETED_PASTE in self._screen.open_line()
         ) != facts.shell_redraws or facts.awaits_user:
@@ -475,7 +552,7 @@ class Reader:
     def typing_began(self) -> None:
         self._start_afresh_if_over()
         current, self.prompt_is_new = self.shown.current, False
-        self._typed_behind = current.line
+        self._typed_behind, self._before_open_line = current.line, None
         if current.kind is PromptKind.COMMAND and not self.typing_at:
             self.typing_at = (current, self._row_start)
         sign = current.sign if current.kind is PromptKind.KEY else None
@@ -493,6 +570,8 @@ class Reader:
         self.typed_ahead, self.mark, self.lines = (), self._screen.position, self.lines or 1
         self.shown = evolve(self.shown, is_fresh=False)
         self.typing_at, self._new_prompts_row, self.prompt_is_new = None, None, False
+        if not (self._before_open_line or self._is_on_row_of(self.shown.current)):
+            self._before_open_line = self.shown.current, self._row_start
         self.key_asks_for_output()
         if self.names:
             self.names.interrupted()
@@ -571,6 +650,7 @@ class Reader:
 
     def leave_prompt(self) -> None:
         self.mark, self.lines, self._new_prompts_row = self._screen.position, 0, None
+        self._before_open_line = None
         self.shown = ScreenState(facts=self.facts, device_has_spoken=self.shown.device_has_spoken)
 
     def _is_behind_prompt(self, line: str) -> bool:
@@ -636,3 +716,8 @@ class Reader:
             )
             self.shown = evolve(shown, current=current, facts=learning.started_afresh(shown.facts))
             self.prompt = CurrentPrompt()
+
+
+def _is_blank(text: str) -> bool:
+    """It holds nothing but log lines and the echo of control keys."""
+    return not prompts.without_keys(prompts.without_logs(text)).strip()

@@ -31,7 +31,7 @@ from gateway.device.logout.script import Rules
 from gateway.device.logout.typist import Typist
 from gateway.device.logout.verdict import Verdict
 from gateway.device.outcome import Outcome
-from gateway.device.state import PromptKind, Running, ScreenState
+from gateway.device.state import Running, ScreenState
 from gateway.device.terminal import PAUSE, Terminal
 from gateway.device.work import working_until
 from gateway.line.lines import MOST_TYPED_ATTEMPTS
@@ -43,7 +43,7 @@ from tests.support.model_host import BANNERS, LOGS, Router, Unix, sentence
 from tests.support.relays import with_parity
 from tests.support.scripts import built_in
 
-QUIET, PATIENCE, HEALING_TIME = 8, 300, 300
+QUIET, PATIENCE, HEALING_TIME = 8, 300, 600
 TROUBLES = ("hang-up", "restart", "chatter", "cuts", "pauses")
 EMPTY_LISTS = {
     **dict.fromkeys(("HARMLESS", "RETURN_AT_ONCE", "VIEWERS", "SAFE_TO_STOP", "FILTERS"), frozenset()),
@@ -85,6 +85,8 @@ class Line:
         self.connection, self.is_gone, self.was_closed_by_host, self.ended_at = self, False, False, 0.0
         self.log = []
         self._work_random = Random(f"work {seed}")  # so that a seed keeps its session
+        is_alike = Random(f"server {seed}").random() < 0.5
+        self._servers_prompt = (is_alike and self.device.name_prompt) or "console-server login: "
         self.device.has_line_editor = (
             is_unix and self.device.dialect != "old" and self._work_random.random() < 0.7
         )
@@ -120,6 +122,10 @@ class Line:
         self.can_be_served = device.can_be_served
         self.patience_ends_at = trio.current_time() + PATIENCE
         calm_time = self._start_work() if device.is_working else 0
+        if device.foreground == "EOF" and not device.follower and self._work_random.random() < 0.5:
+            self._call_far_host()
+        elif (device.kind, device.foreground) == ("router", "password") and self.exclusive:
+            self._time_out(90, "password", "% Password:  timeout expired!")
         self.is_ordinary &= not device.hides_inner_end
         self.is_ordinary &= device.foreground != "password" or not device.is_foreign
         if self.profile_name == "generic" and not device.answers_interrupt:
@@ -151,6 +157,25 @@ class Line:
                 self._at(number - 0.5, self._show_progress, mark.format(number))
         self._ends_row = "\r\n" * (not mark.endswith("\n") and bool(mark))
         return random.choice([0, max(0, min(seconds, PATIENCE) - 2)])
+
+    def _call_far_host(self):
+        """The program is slow to reach a host with the same login prompt, which ignores signal keys."""
+        self._at(6, self._show_far_host)
+        self._time_out(6 + self._work_random.choice([60, 300]), "EOF", "Login timed out")
+
+    def _show_far_host(self):
+        if self.device.foreground == "EOF":
+            self._say("Trying...\r\nConnected.\r\n" + self.device.logged_out())
+
+    def _time_out(self, seconds, foreground, words):
+        def give_up():
+            if self.device.foreground == foreground and self.device.depth:
+                self.device.line = ""
+                self._say(f"\r\n{words}\r\n" + self.device.finish_work())
+
+        self._at(seconds, give_up)
+        self.can_be_served = self.device.kind == "router" or self.device.jobs_can_end
+        self.is_ordinary = False
 
     def _show_progress(self, text):
         if self.device.is_working:
@@ -208,10 +233,19 @@ class Line:
         self.is_gone, self.side, self._is_at_rest = False, HostSide(terminal, redialled=True), False
         self.log.append((round(trio.current_time(), 2), "redial"))
         if self._server_asks_login:
-            self._say("\r\nconsole-server login: ")
-            self.at_servers_login = True
+            self._at(0, self._ask_for_servers_login, self._connection)
+            self._run_due()
 
     # The far end
+
+    def _ask_for_servers_login(self, connection):
+        """It asks again when its time is up, as a router that serves consoles does."""
+        if connection == self._connection:
+            words = "\r\nTimeout expired\r\nConsole server\r\n" * self.at_servers_login
+            self.at_servers_login = False
+            self._say(words + "\r\n" + self._servers_prompt)
+            self.at_servers_login = not self.is_gone
+            self._at(30, self._ask_for_servers_login, connection)
 
     def _at(self, delay, action, *arguments):
         heapq.heappush(self._events, (trio.current_time() + delay, next(self._order), action, arguments))
@@ -332,13 +366,9 @@ class Driver:
 
     def _look_for_prompt(self):
         line, terminal, now = self.line, self._terminal, trio.current_time()
-        if not (line.profile.redraw and line.side.redialled) or terminal.typed_at > -inf:
+        if not (line.profile.redraw and line.side.redialled):
             return inf
-        shown, quiet_at = terminal.shown(now), terminal.silent_since + QUIET
-        wait = guards.wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
-        if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
-            return quiet_at if now < quiet_at else inf
-        if now < (due_at := terminal.opened_at + line.profile.settle):
+        if now < (due_at := guards.time_to_redraw(terminal, now, QUIET)):
             return due_at
         terminal.gateway_looks(now)
         line.send(Typist(line.profile, line.side, ()).redraw_keys)
@@ -407,8 +437,7 @@ class Driver:
         if not line.listener:
             line.script_log.keeps_hands_off |= line.facts.hands_off
             rules = Rules(line.profile, on_line=True, quiet=QUIET)
-            is_redial = line.side.redialled and terminal.typed_at == -inf
-            line.listener = Listener(rules, terminal, line.script_log, is_redial=is_redial)
+            line.listener = Listener(rules, terminal, line.script_log, is_redial=line.side.redialled)
         finding, facts = line.listener.look(now), terminal.shown(now).facts
         line.facts = attrs.evolve(facts, hands_off=facts.hands_off or line.listener.keeps_hands_off)
         return finding

@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum
+from math import inf
 
 from gateway.device import prompts
 from gateway.device.profile import Keys, Profile, Special
@@ -16,6 +17,7 @@ from gateway.device.state import (
     Style,
     Trust,
 )
+from gateway.device.terminal import Terminal
 
 _IAC_EOF = b"\xff\xec"
 _LETTER = re.compile(r"[^\W\d_]")
@@ -58,6 +60,17 @@ def wait_for(
     if facts.list_until is None or (is_at_prompt and not facts.list_until) or facts.is_in_detachable_session:
         return None
     return Wait.LIST
+
+
+def time_to_redraw(terminal: Terminal, now: float, quiet: float) -> float:
+    """Return when the `redraw` keys may look for the prompt, on a connection that the gateway has opened."""
+    shown, quiet_at = terminal.shown(now), terminal.silent_since + quiet
+    if terminal.typed_at > -inf or terminal.reader.has_asked_to_log_in:
+        return inf
+    wait = wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
+    if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
+        return quiet_at if now < quiet_at else inf
+    return terminal.opened_at + terminal.reader.profile.settle
 
 
 def suspends_first(shown: ScreenState, profile: Profile) -> bool:
@@ -113,6 +126,12 @@ def may_send(keys: Keys, shown: ScreenState, profile: Profile, *, is_redial: boo
     return _may_enter_nothing(shown, profile, is_end_of_file=ends_input(keys), is_redial=is_redial)
 
 
+def _is_devices_prompt(line: str, facts: DeviceFacts) -> bool:
+    """`sw1#` is one even if nothing was typed at it. `Numer portu>` may be asking for something."""
+    is_words = prompts.is_one_word(line.replace(" ", ""))
+    return prompts.is_machine_prompt(line) and not is_words and prompts.shape(line) in facts.prompts.seen
+
+
 def _may_enter_nothing(
     shown: ScreenState, profile: Profile, *, is_end_of_file: bool, is_redial: bool
 ) -> bool:
@@ -125,7 +144,8 @@ def _may_enter_nothing(
     if current.kind is PromptKind.COMMAND:
         # Unless the profile names one, no key is known to erase a half-typed line.
         is_empty = profile.prompt is not None or not shown.has_half_line
-        return (current.trust >= Trust.USED or is_end_of_file) and is_empty and not is_busy
+        is_sure = current.trust >= Trust.USED or _is_devices_prompt(current.line, facts)
+        return (is_sure or is_end_of_file) and is_empty and not is_busy
     if current.is_open or prompts.offers_choice(current.line):
         return False
     if is_busy:

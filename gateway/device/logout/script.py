@@ -29,6 +29,7 @@ from gateway.device.logout.typist import Echo, Typist
 from gateway.device.logout.verdict import HangUp, OnConnection, ScriptLog, Verdict, out_of_time, verdict
 from gateway.device.outcome import Outcome
 from gateway.device.profile import Answer, Keys, Profile
+from gateway.device.reader import SHORTEST_RESTART
 from gateway.device.state import CurrentPrompt, PromptKind, Running, ScreenState, SignSource, Trust
 from gateway.device.terminal import PAUSE, Terminal
 from gateway.telnet.host import HostSide
@@ -102,6 +103,7 @@ class Script:
         self._sweep: Sweep | None = None
         self._depth_before_exit = 0  # how many inner logins there were
         self._position_at_first_key: int | None = None  # the screen's
+        self._first_key_at = inf
         self._has_left_keys = False  # since the last Enter, some that a getty would keep as part of a name
         # A connection of the gateway's own has only just opened, so its greeting needs time too.
         self._typed = _Typed(now if host.redialled else host.terminal.typed_at, self._screen.position)
@@ -215,7 +217,7 @@ class Script:
                 may_use_fg=self._log.jobs.may_use_fg,
             )
             self._sweep.answered_at = now
-            self._shell_answered()
+            self._shell_answered(now)
             self.state = State.SWEEPING
             return self._await_jobs(now)
         if not self._has_paused(now) and now < self._settled_at + self._profile.settle:
@@ -247,7 +249,7 @@ class Script:
                 return self._interrupt(now)
             sweep.answered_at = now
             if has_answer:
-                self._shell_answered()
+                self._shell_answered(now)
         # The next line waits for the shell's prompt, unless a job keeps printing over that.
         ready_at = sweep.answered_at + self._profile.settle / 2
         if line := prompts.last_line(prompts.without_logs(self._reply())):
@@ -344,11 +346,14 @@ class Script:
         last, spent = self._interrupts.last, self._interrupts.signals_are_spent
         if spent and self._is_behind_own_line:
             return self._at_prompt(self._prompt, now)
+        shown, here = self.shown, self._log.here
         may_be_over = (
-            self.shown.sign_source is SignSource.LOCAL_COMMAND or self.shown.command_ended_in_restart
+            shown.sign_source is SignSource.LOCAL_COMMAND
+            or shown.command_ended_in_restart
+            or here.command_may_have_restarted(shown)
         )
         if spent and self._log.keys and may_be_over:
-            self._log.here.signals_brought_no_prompt = True
+            here.signals_brought_no_prompt = True
             return self.step(now)
         if again := self._trials.key_to_repeat(last, signals_are_spent=spent):
             self._interrupts.repeat(again)
@@ -368,8 +373,11 @@ class Script:
             return self._leave_program(keys, now)
         if self._position_at_first_key is None:
             self._position_at_first_key = self._screen.position
+            self._first_key_at, log.here.login_prompt_is_late = now, shown.current.is_late
             if guards.suspends_first(shown, self._profile):
                 self._interrupts.suspend_first()
+        elif not shown.current.sign:  # so one that comes after this is no answer to the first keys
+            log.here.login_prompt_is_late = now > self._first_key_at + SHORTEST_RESTART
         takes_lines = self._trials.trial_at(shown.current) is not Trial.SPENT
         keys = escape or self._interrupts.next(shown, takes_lines=takes_lines, is_redial=log.here.is_redial)
         if not keys:
@@ -431,10 +439,10 @@ class Script:
         return self._type(keys, State.LEAVING, now)
 
     def _at_prompt(self, current: CurrentPrompt, now: float) -> bytes:
+        self._interrupts.brought_a_prompt()
         if self._must_wait(now):
             return b""
         self._prompt, trial = current, self._trials.trial_at(current)
-        self._interrupts.brought_a_prompt()
         self._log.prompts += 1
         self._log.last_prompt_at = now
         self._log.prompts_tried.add(prompts.shape(current.line))
@@ -455,7 +463,8 @@ class Script:
         self._sweep = None
         return self._type(self._sends.next(current.line), State.LOGGING_OUT, now, echo)
 
-    def _shell_answered(self) -> None:
+    def _shell_answered(self, now: float) -> None:
+        self._log.last_prompt_at = now
         self._prompt = attrs.evolve(self._prompt, trust=max(self._prompt.trust, Trust.USED))
         self._terminal.script_found_prompt(self._prompt)
 
@@ -502,6 +511,7 @@ class Script:
         self.wait = Wait.HANDS_OFF if log.keeps_hands_off else wait
         if self.wait:
             self._typist.stop()
+            self._interrupts.allow_another_enter()  # the prompt that the last one drew will be stale
             self.state = State.WAITING
             changed_at = self._screen.changed_at
             moments = (changed_at + self._pause, changed_at + self._profile.settle, quiet_at)
