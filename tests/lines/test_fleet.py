@@ -86,7 +86,6 @@ class Fleet:
     def crash(self):
         self.gateway.stop(signal.SIGKILL)
         self.edit()
-        (self.gateway.state / "admin.sock").unlink()
         self.gateway.start()
 
     def release(self):

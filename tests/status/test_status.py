@@ -215,7 +215,6 @@ def test_a_working_command_is_shown_and_needs_nobody(at_a_shell, keys):
 
     if "exclusive" in keys:
         gateway.stop(signal.SIGKILL)
-        (gateway.state / "admin.sock").unlink()
         gateway.start().counts(1, "logout_waits_total", reason="recovery")
         assert gateway.sessions() == [] and [each["id"] for each in status(gateway)["working"]] == [id]
         assert f"session {id}; its logout waits" in gateway.admin("lines", "--state", "working").stdout

@@ -9,6 +9,7 @@ import threading
 import urllib.error
 import urllib.request
 from concurrent.futures import Future
+from contextlib import suppress
 
 import trio
 import trio.testing
@@ -153,6 +154,8 @@ class GatewayThread(_Gateway):
 
 
 class GatewayProcess(_Gateway):
+    """It is forked, unless a prefix, another program or options for Popen need a fresh interpreter."""
+
     def __init__(self, *args, prefix=(), program=COMMAND, flags=(), popen=None, **kwargs):
         super().__init__(*args, **kwargs)
         self._program, self._arguments = [*prefix, *program], ["run", "-c", str(self.path), *flags]
@@ -160,20 +163,29 @@ class GatewayProcess(_Gateway):
         self._log = self.path.with_name("stderr.log")
 
     def start(self):
+        left_by_a_crash = self._admin_socket()
         with self._log.open("w") as log, open(os.devnull, "r+") as nothing:
             options = {"stdin": nothing, "stdout": nothing, "stderr": log} | self._popen
             if self._program == COMMAND and not self._popen:
                 self.process = Fork(self._arguments, **options)
             else:
                 self.process = subprocess.Popen([*self._program, *self._arguments], **options)
-        eventually(lambda: self.process.poll() is not None or self._is_up())
+        try:
+            eventually(lambda: self.process.poll() is not None or self._is_up(left_by_a_crash))
+        except BaseException:
+            self.process.kill()
+            raise
         assert self.process.poll() is None, self.log
         return self
 
-    def _is_up(self):
-        if "stderr" in self._popen:
-            return (self.state / "admin.sock").exists()
-        return "metrics are on" in self.log and (self.state / "admin.sock").exists()
+    def _admin_socket(self):
+        """Its inode, if it is there."""
+        with suppress(FileNotFoundError):
+            return (self.state / "admin.sock").stat().st_ino
+
+    def _is_up(self, stale_socket):
+        has_socket = self._admin_socket() not in (None, stale_socket)
+        return has_socket and ("stderr" in self._popen or "metrics are on" in self.log)
 
     @property
     def log(self):
