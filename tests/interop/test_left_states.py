@@ -128,5 +128,6 @@ def test_a_repeating_kernel_message_is_no_restart(gateway, client, console):
     for _ in range(3):
         print_message()
     client.send(DO)
-    (entry,) = eventually(lambda: print_message() or gateway.audit("logout"))
-    assert (entry["outcome"], console.jobs()) == ("confirmed", {})
+    # None comes once the shell is gone: one that covers the login prompt at once hides that evidence.
+    eventually(lambda: not console.jobs() or print_message())
+    assert (gateway.logout()["outcome"], console.jobs()) == ("confirmed", {})
