@@ -63,7 +63,8 @@ async def for_each(items: Iterable[T], act: Callable[[T], R]) -> list[R]:
 
 # How a task waits for a deadline or a callback, and then for its turn.
 #
-# With trio's own timers, 5,000 deadlines that fall together would all be served before the next keystroke.
+# With trio's own timers, 5,000 deadlines that fall together are all served before the next keystroke. That
+# takes a third of a second, however slowly their logouts then start.
 
 # A few more tasks are woken at once than had their turn in the last slice, within these bounds.
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 256

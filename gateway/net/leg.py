@@ -16,13 +16,14 @@ from gateway.pace import Alarm
 from gateway.telnet import codes
 
 if TYPE_CHECKING:
-    from gateway.net.pump import PeerChecks, Pump
-
-# The bytes that a leg has accepted, and its socket has not.
+    from gateway.net.pump import Pump
 
 
 class SendQueue(bytearray):
-    """A leg owns one. Beside the bytes, it knows which is urgent, and how many may be the gateway's own."""
+    """The bytes that a leg has accepted, and its socket has not.
+
+    It also knows which is urgent, and how many may be the gateway's own.
+    """
 
     __slots__ = ("replies", "text", "unfinished", "urgent_at")
 
@@ -123,19 +124,12 @@ class Leg:
     """
 
     def __init__(
-        self,
-        sock: socket.socket,
-        tls: Tls | None,
-        pump: "Pump",
-        checks: "PeerChecks",
-        *,
-        keepalive: float,
-        carries_urgent: bool,
+        self, sock: socket.socket, tls: Tls | None, pump: "Pump", *, keepalive: float, carries_urgent: bool
     ) -> None:
         self.sock = sock
         self._tls = tls
         self._stream = tls or sock
-        self._pump, self._checks = pump, checks
+        self._pump = pump
         self._keepalive = keepalive
         self.carries_urgent = carries_urgent and not tls
         self._on_data: Callable[[bytes, float], None] = ignore
@@ -279,6 +273,11 @@ class Leg:
         return self.writing in _ACCEPTING
 
     @property
+    def is_open(self) -> bool:
+        """Bytes can still cross both ways."""
+        return self.writable and not self.ended
+
+    @property
     def held(self) -> bool:
         return self.writing is Writing.HELD
 
@@ -314,7 +313,7 @@ class Leg:
                 self.queue.add(data, sent=sent)
                 self._changed()
         elif self.writing is Writing.QUEUEING and not self.queue:
-            self._checks.add(self)
+            self._pump.to_check.add(self)
             self.writing = _DIRECT
             self.send(data)
         elif self.writable:
@@ -356,7 +355,7 @@ class Leg:
 
     def write(self) -> None:
         """Write what is queued, as far as the socket takes it."""
-        self._checks.add(self)
+        self._pump.to_check.add(self)
         try:
             if self.queue and not self.held:
                 self.queue.write_to(self._stream)
@@ -388,11 +387,13 @@ class Leg:
         self._update()
 
     def send_eof(self) -> None:
-        """Half-close, once the queue has drained."""
+        """Half-close, once the queue has drained. The owner hears of a change, even if the leg has failed."""
         self._queue_gathered()
         if self.writable:
             self.writing = Writing.CLOSING
             self.write()
+        else:
+            self._on_change()
 
     # The end
 
@@ -454,7 +455,7 @@ class Leg:
         self.queue.clear()
         if self.interest:
             self._update()
-        self._checks.discard(self)
+        self._pump.to_check.discard(self)
         self.sock.close()
 
     def _changed(self) -> None:
@@ -466,7 +467,7 @@ class Leg:
         interest = 0
         if not self._wants_input:
             if not self.ended:
-                self._checks.add(self)
+                self._pump.to_check.add(self)
         elif not self._has_input:
             interest = READ
         elif not self._replaying:
@@ -478,8 +479,6 @@ class Leg:
             before, self.interest = self.interest, interest
             self._pump.watch(self, before)
 
-
-# Closing a connection so that its peer loses nothing.
 
 _LINGER = 5.0  # how long a peer that has all of its output gets to close its own side
 
