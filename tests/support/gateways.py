@@ -1,6 +1,7 @@
 """A gateway with one host, "vax": in a thread under a mock clock, or as a process."""
 
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import threading
 import urllib.error
 import urllib.request
 from concurrent.futures import Future
+from contextlib import suppress
 
 import trio
 import trio.testing
@@ -15,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.config.reader import load
 from gateway.server.gateway import open_gateway
+from tests.support.forks import Fork
 from tests.support.peers import Peer
 from tests.support.tools import COMMAND, PATIENCE, cli, eventually, free_port, need_ipv6
 
@@ -69,9 +72,10 @@ class _Gateway:
         return http_get(f"http://127.0.0.1:{self.metrics_port}{path}", **headers)
 
     def metric(self, name, **labels):
+        rows = [row for row in self.get("/metrics")[1].split("\n") if name in row and row[0] != "#"]
         found = [
             sample.value
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families("\n".join(rows))
             for sample in family.samples
             if sample.name in (name, f"telnet_gateway_{name}") and labels.items() <= sample.labels.items()
         ]
@@ -150,23 +154,38 @@ class GatewayThread(_Gateway):
 
 
 class GatewayProcess(_Gateway):
+    """It is forked, unless a prefix, another program or options for Popen need a fresh interpreter."""
+
     def __init__(self, *args, prefix=(), program=COMMAND, flags=(), popen=None, **kwargs):
         super().__init__(*args, **kwargs)
-        self._command = [*prefix, *program, "run", "-c", str(self.path), *flags]
-        self._popen = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL} | (popen or {})
+        self._program, self._arguments = [*prefix, *program], ["run", "-c", str(self.path), *flags]
+        self._popen = popen or {}
         self._log = self.path.with_name("stderr.log")
 
     def start(self):
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(self._command, **{"stderr": log} | self._popen)
-        eventually(lambda: self.process.poll() is not None or self._is_up())
+        left_by_a_crash = self._admin_socket()
+        with self._log.open("w") as log, open(os.devnull, "r+") as nothing:
+            options = {"stdin": nothing, "stdout": nothing, "stderr": log} | self._popen
+            if self._program == COMMAND and not self._popen:
+                self.process = Fork(self._arguments, **options)
+            else:
+                self.process = subprocess.Popen([*self._program, *self._arguments], **options)
+        try:
+            eventually(lambda: self.process.poll() is not None or self._is_up(left_by_a_crash))
+        except BaseException:
+            self.process.kill()
+            raise
         assert self.process.poll() is None, self.log
         return self
 
-    def _is_up(self):
-        if "stderr" in self._popen:
-            return (self.state / "admin.sock").exists()
-        return "metrics are on" in self.log and (self.state / "admin.sock").exists()
+    def _admin_socket(self):
+        """Its inode, if it is there."""
+        with suppress(FileNotFoundError):
+            return (self.state / "admin.sock").stat().st_ino
+
+    def _is_up(self, stale_socket):
+        has_socket = self._admin_socket() not in (None, stale_socket)
+        return has_socket and ("stderr" in self._popen or "metrics are on" in self.log)
 
     @property
     def log(self):
