@@ -98,6 +98,7 @@ class Line:
         self.services = lines.services
         self._has_task = self._is_private = is_run_by_caller
         self._awaits_journal = False  # before any byte crosses
+        self._is_left_working = False  # by a stop, for the next start
         self._last_io_at = -inf
         self._next_logins: tuple[Login, ...] = ()  # that a crash left on the same line
         self._fault: Exception | None = None  # what a callback raised
@@ -110,7 +111,9 @@ class Line:
         login, since = self.login, time.time()
         if login and not (login.job.exclusive or self.names):
             return  # no other caller can meet it
-        if login and not self.is_live:
+        if self._is_left_working:
+            state = LineState.WORKING
+        elif login and not self.is_live:
             state = LineState.WORKING if login.is_working else LineState.LOGGING_OUT
         elif login or self.is_reserved:
             state = LineState.HELD if login and not self.writer else LineState.BUSY
@@ -800,7 +803,7 @@ class Line:
         elif step is Next.LEAVE_TO_NEXT_START:
             async with self.services.logout_gate.passing(login.job.session):
                 await self.services.journal.durable()
-            login.is_accounted_for = True
+            login.is_accounted_for = self._is_left_working = True
             logout.result = Result(Outcome.UNCONFIRMED, _LEFT_WORKING)
             if self.session:
                 self.session.ending, self.session.detail = Ending(CloseReason.DETACH), _LEFT_WORKING

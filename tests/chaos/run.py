@@ -256,7 +256,6 @@ class Run(ExitStack):
         self._close_clients()
         meanwhile()
         self._edit()
-        (self._gateway.state / "admin.sock").unlink(missing_ok=True)
         self._gateway.start()
         return status
 

@@ -114,6 +114,23 @@ async def test_a_stop_leaves_a_lines_work_to_the_next_start_and_elsewhere_does_n
             assert stopped and rig.logouts() == [("shutdown", "confirmed")] * (keys == HOST)
 
 
+async def test_work_that_a_stop_leaves_goes_to_no_caller_who_was_waiting(rig_with, mock_clock, nursery):
+    async with rig_with(mock_clock, LINE) as rig:
+        client, host = await log_in(rig)
+        await client.send(b"./update\r")
+        await host.expect(b"./update\r")
+        await host.send(b"./update\r\n")
+        await client.close()
+        waiting = await rig.call(source="127.0.0.8")
+        assert await rig.states() == {"vax": "logging_out"}
+        await in_background(nursery, rig.gateway.drain)
+        assert await host.rest() == b""
+        await host.close()
+        await rig.advance(1)
+        assert not await rig.device.caller() and await rig.states() == {"vax": "working"}
+        assert b"a command has been working" in await waiting.rest()
+
+
 async def test_a_hung_device_is_left_alone_until_its_prompt_is_back(rig_with, mock_clock):
     async with rig_with(mock_clock, LINE) as rig:
         host = await hang(rig)
