@@ -18,7 +18,7 @@ from attrs import evolve
 from gateway.device import prompts
 from gateway.device.profile import Profile
 from gateway.device.screen import Screen
-from gateway.device.state import DeviceFacts, InnerLogin, Running
+from gateway.device.state import DeviceFacts, InnerLogin, Running, Work
 
 _DEEPEST = 8
 # Connection to far closed.
@@ -84,6 +84,8 @@ class Programs:
             is_still_inner = device == inner.device != inner.outer_device
             was_a_third_machine = inner.has_prompt and not _is_innermost_prompt(facts, last_prompt)
             facts = facts if is_still_inner or was_a_third_machine else _left(facts)
+        elif _may_only_look_outer(facts, line, last_prompt):
+            facts = _with_innermost(facts, needs_own_end=True)
         elif by_key and facts.running is Running.COMMAND and (is_new or has_exit):
             if has_exit or not _is_innermost_prompt(facts, line):
                 facts = _with_innermost(_opened(facts, last_prompt), needs_own_end=True)
@@ -97,6 +99,22 @@ class Programs:
 def _is_innermost_prompt(facts: DeviceFacts, line: str) -> bool:
     inner = facts.inner[-1] if facts.inner else None
     return bool(inner and inner.has_prompt and prompts.device(line) in (inner.device, inner.outer_device))
+
+
+def _may_only_look_outer(facts: DeviceFacts, line: str, last_prompt: str) -> bool:
+    """The outer login's prompt has followed an inner one's, but no logout has.
+
+    root@box:~# su - ann
+    ann@box:~$
+    """
+    inner = facts.inner[-1] if facts.inner else None
+    if not (inner and inner.has_prompt and prompts.shape(line) in inner.outer_prompts):
+        return False
+    if prompts.device(last_prompt) == inner.outer_device or prompts.device(line) != inner.outer_device:
+        return False
+    opens_shell = facts.running is Running.COMMAND and facts.command.work is Work.INTERACTIVE
+    logs_out = facts.running in (Running.LOGOUT, Running.LIST_THEN_END)
+    return opens_shell or (prompts.names_same_host(line, last_prompt) and not logs_out)
 
 
 def _opened(facts: DeviceFacts, last_prompt: str, *, is_detachable: bool = False) -> DeviceFacts:

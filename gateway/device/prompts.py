@@ -69,6 +69,12 @@ def device(prompt: str) -> int:
     return whole(f"device {name[0]}") if name else 0
 
 
+def names_same_host(prompt: str, other: str) -> bool:
+    """`ann@box:~$ ` and `root@box:/# ` do."""
+    first, second = (_USER_AT_HOST.search(each) for each in (prompt, other))
+    return bool(first and second and first[0].partition("@")[2] == second[0].partition("@")[2])
+
+
 @lru_cache(256)
 def checksums(prompt: str) -> frozenset[int]:
     return frozenset({shape(prompt), device(prompt)} - {0})

@@ -349,6 +349,24 @@ def test_a_restart_that_a_command_shows_is_over_at_a_login_or_a_shell(command, l
     assert bool(play.keys) == gets_keys and all(moment >= 60 for moment, _ in play.keys)
 
 
+@pytest.mark.parametrize(
+    ("inner", "then"),
+    [
+        (b"root@box:~# ", ("su - ann\r", b"su - ann\r\n")),
+        (b"root@box:~# ", ("become\r", b"become\r\n")),
+        (b"root@box:~# ", (9, b"\r\nU-Boot 2023.01\r\n", 9)),
+        (b"ann@far:~$ ", ("ssh box\r", b"ssh box\r\n")),
+    ],
+    ids=repr,
+)
+def test_the_outer_prompt_inside_an_inner_login_does_not_end_it(inner, then):
+    outer = b"ann@box:~$ "
+    session = (b"login: ", "ann\r", b"ann\r\n" + outer, 2, "./console\r", b"./console\r\nlogin: ", "x\r")
+    replies = iter([b"^C\r\n" + outer, b"exit\r\n" + inner, b"^C\r\n" + inner, b"exit\r\nlogin: "])
+    play = Play(PLAIN, lambda _: next(replies, None), *session, b"x\r\n" + inner, 2, *then, outer, 2)
+    assert play.typed[:4] == [b"\x03", EXIT] * 2 and not play.verdict.login_ended
+
+
 @pytest.mark.parametrize("prompt", [b"ann@box:~$ ", b"$ "])
 @pytest.mark.parametrize("other", [b"sqlite> ", b"root@third:~# "])
 def test_another_prompt_inside_an_identical_login_does_not_end_it(prompt, other):
