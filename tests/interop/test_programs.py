@@ -157,3 +157,25 @@ def test_after_commands_that_took_over_nothing(session, far):
     enter(session.user, f"{ssh}\r", b"Permission denied")
     session.assert_logs_out()
     assert session.console.jobs() == {}
+
+
+def test_left_in_a_machine_that_looks_the_same_after_another_prompt(session, stack, tmp_path):
+    need("sqlite3")
+    twin = stack.enter_context(UnixConsole(tmp_path / "twin"))
+    session.call("picocom", twin)
+    twin.log_in(session.user)
+    enter(session.user, "sqlite3\r", b"sqlite> ")
+    session.user.within(0.3)
+    enter(session.user, ".quit\r", PROMPT)
+    session.assert_logs_out()
+    assert (session.console.jobs(), twin.jobs()) == ({}, {})
+
+
+def test_left_watching_another_machine_restart(launch, stack, tmp_path, far):
+    console = stack.enter_context(UnixConsole(tmp_path / "host"))
+    gateway = launch(UNIX_LINE + 'logout.quiet = "2s"', before=console)
+    session = Session(console, gateway, stack.enter_context(telnet_user(gateway.port)))
+    session.call("picocom", far)
+    far.print_on_console("\nU-Boot 2023.01\nStarting kernel ...\n\nboard login: ")
+    session.user.until(b"kernel")
+    session.assert_logs_out()
