@@ -339,7 +339,9 @@ class Run(ExitStack):
             findings["inherited shells"] += [self._story_of(port, *users) for users in console.inherited]
             for user, began, ended in console.logins:
                 findings["false confirmeds"] += [
-                    entry
+                    self._story_around(
+                        port, f"{user}'s, {entry['at'] - began:.2f} s old:", began, entry["at"]
+                    )
                     for entry in logouts[port]
                     if entry["outcome"] == "confirmed" and began < entry["at"] < ended
                 ]
