@@ -510,6 +510,7 @@ class Line:
         """Nothing typed may reach a line until a crash would no longer forget it."""
         if await self.services.journal.durable():
             connection.leg.release()
+            connection.terminal.typed_at = trio.current_time()  # the device can answer only from now on
         elif self.is_live and self.login:
             deadline = min(self._deadline, trio.current_time() + _JOURNAL_RETRY)
             self._tick(self.login, await self.alarm.wait(deadline))

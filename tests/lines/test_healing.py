@@ -3,6 +3,7 @@
 import getpass
 
 import pytest
+import trio
 
 from gateway.server.admin.client import BadRequest
 from tests.lines.test_line_states import LINE, in_background
@@ -255,3 +256,26 @@ async def test_an_account_is_not_invited_to_a_line_that_takes_none(rig_with, moc
         await hang(rig)
         with pytest.raises(BadRequest, match="has no `access`"):
             await rig.admin("release", names=["vax"], to=getpass.getuser())
+
+
+async def test_keys_that_a_slow_disk_held_up_get_their_time_to_answer(rig_with, mock_clock, monkeypatch):
+    async with rig_with(mock_clock, LINE) as rig:
+        is_written = trio.Event()
+
+        async def durable():
+            await is_written.wait()
+            return True
+
+        client, host = await rig.session()
+        monkeypatch.setattr(rig.gateway.journal, "durable", durable)
+        await client.send(b"ann\r")
+        await host.send(b"\r\nlogin: ")
+        await client.send(DO)
+        await rig.advance(3)
+        is_written.set()
+        await host.expect(b"ann\r")
+        await rig.advance(0.1, step=0.1)
+        assert not rig.logouts()
+        await host.send(b"ann\r\nann@vax$ ")
+        await finish_logout(rig, host)
+        assert rig.logouts() == [("requested", "confirmed")]
