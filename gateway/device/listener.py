@@ -85,7 +85,8 @@ class Listener:
         self._read_rows(shown.facts, has_paused=now >= changed_at + PAUSE)
         if self._is_someone_there:
             return Finding.SOMEONE_ELSE
-        if self._may_have_restarted_unnoticed(shown) and now >= terminal.typed_at + _LONGEST_NETWORK_LOGIN:
+        timed_out_at = terminal.typed_at + _LONGEST_NETWORK_LOGIN
+        if now >= timed_out_at and self._may_have_restarted_unnoticed(shown):
             detail = (
                 "the login prompt has stayed, so the login ended, unless the command shows another console"
             )
@@ -97,12 +98,7 @@ class Listener:
         ):
             stands_for = max(stands_for, min(self._rules.quiet, _LONGEST_DOUBT))
         due_at = max(terminal.silent_since if finding else changed_at, terminal.typed_at) + stands_for
-        moments = (
-            changed_at + PAUSE,
-            changed_at + settle,
-            due_at,
-            terminal.typed_at + _LONGEST_NETWORK_LOGIN,
-        )
+        moments = (changed_at + PAUSE, changed_at + settle, due_at, timed_out_at)
         self.deadline = min((moment for moment in moments if moment > now), default=inf)
         is_logging = now >= changed_at + PAUSE and prompts.ends_in_log(
             terminal.screen.text(self._read_to - 256)
@@ -116,10 +112,8 @@ class Listener:
         Acme ROM 1.2            Trying 192.0.2.1...
         login:                  login:
         """
-        here, is_unchanged = (
-            self._failed.here,
-            not (self._is_new_connection or self._lines or self._may_be_someone_there),
-        )
+        here = self._failed.here
+        is_unchanged = not (self._is_new_connection or self._lines or self._may_be_someone_there)
         return is_unchanged and here.signals_brought_no_prompt and here.command_may_have_restarted(shown)
 
     def _judge(self, shown: ScreenState) -> Finding | Verdict | None:

@@ -208,6 +208,11 @@ def without_logs(text: str) -> str:
             return text.rstrip("\r\n")
 
 
+def is_blank(text: str) -> bool:
+    """It holds nothing but log lines and the echo of control keys."""
+    return not without_keys(without_logs(text)).strip()
+
+
 def is_log(line: str) -> bool:
     return bool(_LOG_START.search(line))
 

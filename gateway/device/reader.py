@@ -102,7 +102,7 @@ class Reader:
             self.shown = evolve(self.shown, facts=learning.restart_shown(self.facts), device_has_spoken=True)
         self.recent = self.recent[-_OVERLAP:]
         self.learn(self.programs.read_output(news, self._screen, self.facts, self.profile, self.prompt.line))
-        if self.prompt_is_new and not _is_blank(news):
+        if self.prompt_is_new and not prompts.is_blank(news):
             self.prompt_is_new = False
             self.learn(evolve(self.facts, prompt_was_brief=True))
         if self.facts.awaits_user and (prompts.without_keys(news).strip() or (half_line and "\n" in news)):
@@ -145,8 +145,8 @@ class Reader:
             return False
         current, position = self._before_open_line
         text = self._screen.text(position)
-        if not _is_blank(text):
-            if not _is_blank(text.removesuffix(prompts.last_line(text))):
+        if not prompts.is_blank(text):
+            if not prompts.is_blank(text.removesuffix(prompts.last_line(text))):
                 self._before_open_line = None
             return False
         self._before_open_line = current, max(position, self._row_start)
@@ -228,7 +228,7 @@ class Reader:
         def find_prompt(text: str) -> CurrentPrompt | None:
             return (
                 None
-                if _is_blank(text)
+                if prompts.is_blank(text)
                 else prompt_kinds.find_prompt(text, self.facts, self.profile, lines=lines)
             )
 
@@ -726,8 +726,3 @@ class Reader:
             )
             self.shown = evolve(shown, current=current, facts=learning.started_afresh(shown.facts))
             self.prompt = CurrentPrompt()
-
-
-def _is_blank(text: str) -> bool:
-    """It holds nothing but log lines and the echo of control keys."""
-    return not prompts.without_keys(prompts.without_logs(text)).strip()

@@ -360,7 +360,7 @@ class Terminal:
 
     @property
     def has_shown_text(self) -> bool:
-        return bool(prompts.without_keys(prompts.without_logs(self.screen.text())).strip())
+        return not prompts.is_blank(self.screen.text())
 
     def text_for_operator(self, since: int = 0) -> str:
         """The screen, without the user's echo."""

@@ -215,7 +215,7 @@ class Typist:
             typed, echo = self._burst, self._screen.text(self._burst_position)
         if wait is _Wait.FIRST_ECHO:
             # A menu would act on the space, and a password prompt show a star or nothing.
-            return " " in echo and not prompts.without_keys(prompts.without_logs(echo)).strip()
+            return " " in echo and prompts.is_blank(echo)
         # A line editor draws more than it is sent, so the characters need only be there in their order.
         shown = iter(echo.lower())
         return all(character in shown for character in _visible(typed))
