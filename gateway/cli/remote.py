@@ -16,9 +16,9 @@ from gateway.cli.output import (
 )
 from gateway.config.access import is_certificate_name
 from gateway.config.source import find_state_dir
+from gateway.observe.events import LineState
 from gateway.server.admin.client import Reply, Request, ask
 from gateway.server.admin.command_line import command_line
-from gateway.store.records import LineState
 from gateway.text import count_of, printable, spell_duration
 
 _MOST_CONCERNS_SHOWN = _MOST_WAITS_SHOWN = 8

@@ -55,9 +55,9 @@ from gateway.line.review import note_last_screen
 from gateway.net import sockets
 from gateway.net.admission import Place
 from gateway.net.leg import Leg
-from gateway.observe.events import EventKind
+from gateway.observe.events import EventKind, LineState
 from gateway.pace import Alarm
-from gateway.store.records import INTERNAL_ERROR, Job, LineState, Names, Order, Quarantine, Result
+from gateway.store.records import INTERNAL_ERROR, Job, Names, Order, Quarantine, Result
 from gateway.store.traces import Trace
 from gateway.telnet.events import LogOut
 from gateway.telnet.reasons import Cause, CloseReason, Ending, Reason, ending_for
@@ -240,11 +240,9 @@ class Line:
         if self.connection and self.connection.leg.held:
             self.connection.drop_unsent_keys()
         if self.is_live:
-            try:
+            with self.services.observer.catching_faults("the end of a session"):
                 self.end(Cause.ERROR, "internal error")
                 return
-            except Exception as again:
-                self.services.observer.fault("the end of a session", again)
         if login and login.logout and not login.logout.has_begun:
             login.logout.work_wait = None
             self.follow_logout(login.logout)

@@ -24,10 +24,10 @@ from gateway.line.login import Services
 from gateway.net.admission import Place
 from gateway.net.leg import Leg, close_gently
 from gateway.net.resolver import family_of
-from gateway.observe.events import Event
+from gateway.observe.events import Event, LineState
 from gateway.observe.log import ALWAYS
 from gateway.store.journal_format import UNKNOWN_PORT
-from gateway.store.records import Job, LineState, Names, Quarantine
+from gateway.store.records import Job, Names, Quarantine
 
 _log = logging.getLogger(__name__)
 MOST_TYPED_ATTEMPTS = 3

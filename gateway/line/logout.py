@@ -1,7 +1,6 @@
 """One logout, from its order to its audit entry. Every logout is one of these, whoever ordered it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import attrs
@@ -68,7 +67,7 @@ class Logout:
         if not self.is_for_health_check:
             observer.emit(login.job.event(EventKind.LOGOUT_BEGAN))
         result = INTERNAL_ERROR
-        with self._guard():
+        with self._catching_faults():
             self._prepare()
             self.has_evidence = self.may_type
             if self.may_type:
@@ -85,21 +84,21 @@ class Logout:
                 login.clear()
                 return result
             observer.emit(login.job.event(EventKind.LOGOUT_BEGAN))
-        with self._guard():
+        with self._catching_faults():
             await self._keep_trace(result)
         if login.job.exclusive:  # asked only now, since a reload may have made the port a line
             self._line.conclude(self, result)
-            with self._guard():
+            with self._catching_faults():
                 await self._await_journal()
         if result is not INTERRUPTED and not self._line.is_quarantined:
             self._services.notices.take_result(login.job, result)
         observer.emit(login.job.logout_event(self.order, result, trio.current_time() - began))
         if login.waits_for_journal:
-            with self._guard():
+            with self._catching_faults():
                 await observer.audit_written()
                 await give_way()
             login.clear()
-            with self._guard():
+            with self._catching_faults():
                 await self._await_journal()
         login.clear()
         return result
@@ -149,7 +148,7 @@ class Logout:
         return not connection.is_gone and self._line.device_has_said_nothing()
 
     async def _attempt(self, method: Method) -> Result | None:
-        with self._guard():  # after a fault the next method still gets its turn
+        with self._catching_faults():  # after a fault the next method still gets its turn
             try:
                 if method is Method.COMMAND:
                     async with self._services.command_slots.slot(self._login.job.host):
@@ -175,12 +174,8 @@ class Logout:
             await self._services.journal.durable()
         await give_way()  # one write wakes all who waited for it
 
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._services.observer.fault(f"the logout of session {self._login.job.session}", error)
+    def _catching_faults(self) -> AbstractContextManager[None]:
+        return self._services.observer.catching_faults(f"the logout of session {self._login.job.session}")
 
     # What the methods use
 

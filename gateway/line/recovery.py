@@ -15,10 +15,10 @@ from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.login import Login
 from gateway.line.logout import Logout
-from gateway.observe.events import EventKind
+from gateway.observe.events import EventKind, LineState
 from gateway.observe.log import ALWAYS
 from gateway.pace import give_way
-from gateway.store.records import INTERNAL_ERROR, Job, LineState, Order, PendingLogout, Quarantine, Result
+from gateway.store.records import INTERNAL_ERROR, Job, Order, PendingLogout, Quarantine, Result
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import Reason
 

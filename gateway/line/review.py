@@ -49,11 +49,11 @@ def _follow_screen(line: "Line") -> None:
 
 
 def note_last_screen(line: "Line", login: Login) -> None:
-    try:
-        if line.connection and line.session:
+    if line.connection and line.session:
+        with line.services.observer.catching_faults(
+            f"session {login.job.session}"
+        ):  # it still needs its logout
             login.follow_screen(line.connection, is_final=True)
-    except Exception as error:  # the logout is still needed
-        line.services.observer.fault(f"session {login.job.session}", error)
 
 
 def _record_or_forget(line: "Line", login: Login) -> None:

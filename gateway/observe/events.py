@@ -63,3 +63,14 @@ class Event:
     patience_seconds: float | None = None
     device_is_off: bool | None = None  # so its unconfirmed logout has left no job
     count: int | None = None  # how many refusals this one stands for
+
+
+class LineState(StrEnum):
+    """What a caller of a line would meet. `line/line.py` has the transitions."""
+
+    FREE = "free"
+    BUSY = "busy"
+    HELD = "held"
+    WORKING = "working"
+    LOGGING_OUT = "logging_out"
+    QUARANTINED = "quarantined"

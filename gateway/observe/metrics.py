@@ -24,7 +24,7 @@ from gateway import __version__
 from gateway.config.settings import Host
 from gateway.device.outcome import Method, Outcome
 from gateway.net.admission import Refusal
-from gateway.observe.events import Event, EventKind
+from gateway.observe.events import Event, EventKind, LineState
 from gateway.pace import give_way
 from gateway.telnet.parser import Anomaly
 from gateway.telnet.reasons import CloseReason, Reason, WarningReason, WarningReply
@@ -68,6 +68,19 @@ class HostCounts:
         return self.sessions_active > 0 or self.logouts_pending > 0 or unconfirmed
 
 
+@attrs.frozen
+class GatewayState:
+    """What a scrape shows besides the counts. Its functions are called when the scrape reaches them."""
+
+    ports: Mapping[str, Host]  # by line
+    session_limit: int = 0
+    failing_recordings: int = 0
+    working_hosts: Sequence[str] = ()  # a name for each logout that waits for a command
+    always_connected: Iterable[tuple[Host, str | None]] = ()  # each with why it cannot be reached
+    state_of: Callable[[Host], LineState] = lambda port: LineState.FREE
+    quarantined_lines: Callable[[], Collection[str]] = tuple
+
+
 @attrs.define
 class _ScrapedHost:
     """A host's counts, and what one scrape has gathered from its ports."""
@@ -78,7 +91,13 @@ class _ScrapedHost:
     states: Counter[str] = attrs.Factory(Counter)
 
 
-_Hosts = Mapping[str, _ScrapedHost]
+@attrs.frozen
+class _Scrape:
+    """All that one scrape reads its values from."""
+
+    metrics: "Metrics"
+    state: GatewayState
+    hosts: Mapping[str, _ScrapedHost]
 
 
 @attrs.frozen
@@ -88,7 +107,7 @@ class _Gauge:
     name: str
     help: str
     labels: Sequence[str]
-    read: Callable[["Metrics", _Hosts], _Parts]
+    read: Callable[[_Scrape], _Parts]
 
     def family(self, names: _Labels, values: _Values | None) -> Metric:
         family = GaugeMetricFamily(_PREFIX + self.name, self.help, labels=self.labels)
@@ -98,18 +117,18 @@ class _Gauge:
 
 
 @attrs.frozen
-class _GatewayCounter:
-    """A counter without labels. It is the attribute of `Metrics` that has its name, less `_total`."""
+class _ErrorCounter:
+    """Counts one kind of the gateway's own `errors`."""
 
-    name: str
+    kind: str
     help: str
 
     @property
-    def attribute(self) -> str:
-        return self.name.removesuffix("_total")
+    def name(self) -> str:
+        return f"{self.kind}_errors_total"
 
-    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Parts:
-        return _one(getattr(metrics, self.attribute))
+    def read(self, scrape: _Scrape) -> _Parts:
+        return _one(scrape.metrics.errors[self.kind])
 
     def family(self, names: _Labels, values: _Values | None) -> Metric:
         return CounterMetricFamily(_PREFIX + self.name, self.help, values[0][1] if values else None)
@@ -123,8 +142,8 @@ class _OfHosts:
     help: str
     event: EventKind | None
 
-    def read(self, metrics: "Metrics", hosts: _Hosts) -> _Parts:
-        return (((name,), tuple(host.counts.of(self.name).items())) for name, host in hosts.items())
+    def read(self, scrape: _Scrape) -> _Parts:
+        return (((name,), tuple(host.counts.of(self.name).items())) for name, host in scrape.hosts.items())
 
 
 @attrs.frozen
@@ -176,8 +195,8 @@ def _one(value: float, *names: str) -> _Parts:
     return [(names, (((), value),))]
 
 
-def _each_host(value_of: Callable[[_ScrapedHost], float]) -> Callable[["Metrics", _Hosts], _Parts]:
-    return lambda _, hosts: (part for name, host in hosts.items() for part in _one(value_of(host), name))
+def _each_host(value_of: Callable[[_ScrapedHost], float]) -> Callable[[_Scrape], _Parts]:
+    return lambda scrape: (((name,), (((), value_of(host)),)) for name, host in scrape.hosts.items())
 
 
 def _of_port(port: Host, value: float) -> _Parts:
@@ -185,42 +204,42 @@ def _of_port(port: Host, value: float) -> _Parts:
     return _one(value, port.name, port.line) if port.in_range else _one(value, port.name)
 
 
-def _lines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
-    for name, host in hosts.items():
+def _lines(scrape: _Scrape) -> _Parts:
+    for name, host in scrape.hosts.items():
         if host.states:
-            yield (name,), tuple([((state,), host.states[state]) for state in metrics.line_states])
+            yield (name,), tuple([((state.value,), host.states[state]) for state in LineState])
 
 
-def _quarantines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
-    """A host that was removed has no ports, and shows 0."""
-    quarantined, without_ports = set(metrics.quarantined_lines()), dict(hosts)
-    for port in metrics.ports.values():
+def _quarantines(scrape: _Scrape) -> _Parts:
+    """Yield a value for each port. A host that was removed has no ports, and shows 0."""
+    quarantined, without_ports = set(scrape.state.quarantined_lines()), dict(scrape.hosts)
+    for port in scrape.state.ports.values():
         without_ports.pop(port.name, None)
         yield from _of_port(port, port.line in quarantined)
     for name in without_ports:
         yield from _one(0, name)
 
 
-def _unreachable_lines(metrics: "Metrics", hosts: _Hosts) -> _Parts:
-    for port, error in metrics.always_connected():
+def _unreachable_lines(scrape: _Scrape) -> _Parts:
+    for port, error in scrape.state.always_connected:
         yield from _of_port(port, error is not None)
 
 
 # fmt: off
-_METRICS: Sequence[_Gauge | _GatewayCounter | _Counter | _Histogram] = (
+_METRICS: Sequence[_Gauge | _ErrorCounter | _Counter | _Histogram] = (
     _Gauge("build_info", "Always 1.", ["version", "python"],
-           lambda *_: _one(1, __version__, platform.python_version())),
+           lambda _: _one(1, __version__, platform.python_version())),
     _Gauge("config_last_reload_successful", "0 after a reload that changed nothing.", [],
-           lambda metrics, _: _one(metrics.reload_succeeded)),
+           lambda scrape: _one(scrape.metrics.reload_succeeded)),
     _Gauge("sessions_limit", "The gateway's max_sessions, as lowered to fit.", [],
-           lambda metrics, _: _one(metrics.session_limit)),
-    _GatewayCounter("internal_errors_total", "Faults in the gateway's own code."),
-    _GatewayCounter("audit_errors_total", "Failed writes to the audit log, and dropped lines."),
-    _GatewayCounter("journal_errors_total", "Failed or slow writes to the journal, and its removals."),
-    _GatewayCounter("recording_errors_total", "Times that a recording began to lose output."),
+           lambda scrape: _one(scrape.state.session_limit)),
+    _ErrorCounter("internal", "Faults in the gateway's own code."),
+    _ErrorCounter("audit", "Failed writes to the audit log, and dropped lines."),
+    _ErrorCounter("journal", "Failed or slow writes to the journal, and its removals."),
+    _ErrorCounter("recording", "Times that a recording began to lose output."),
     _Gauge("recordings_failing", "Ports whose recording cannot be written now.", [],
-           lambda metrics, _: _one(len(metrics.recording_problems()))),
-    _GatewayCounter("admin_socket_errors_total", "Times that the admin socket was found removed."),
+           lambda scrape: _one(scrape.state.failing_recordings)),
+    _ErrorCounter("admin_socket", "Times that the admin socket was found removed."),
     _Gauge("sessions_active", "Live sessions.", ["host"],
            _each_host(lambda host: host.counts.sessions_active)),
     _Gauge("sessions_working", "Logins whose logout waits for a command that is working.", ["host"],
@@ -261,7 +280,7 @@ _METRICS: Sequence[_Gauge | _GatewayCounter | _Counter | _Histogram] = (
     _Gauge("lines", "Lines, by their state.", ["host", "state"], _lines),
 )
 # fmt: on
-_OF_GATEWAY = [metric for metric in _METRICS if isinstance(metric, _GatewayCounter)]
+_OF_GATEWAY = [metric for metric in _METRICS if isinstance(metric, _ErrorCounter)]
 _OF_HOSTS = [metric for metric in _METRICS if isinstance(metric, _Counter | _Histogram)]
 _BY_EVENT = {kind: [metric for metric in _OF_HOSTS if metric.event is kind] for kind in EventKind}
 
@@ -270,31 +289,11 @@ class Metrics:
     """Every count of one gateway, which owns it. The observer feeds it, and the endpoint scrapes it."""
 
     def __init__(self) -> None:
-        self.internal_errors = self.audit_errors = self.journal_errors = self.admin_socket_errors = 0
-        self.recording_errors = 0
+        self.errors: Counter[str] = Counter()  # by the `kind` of an `_ErrorCounter`
         self.reload_succeeded: bool = True
-        self.session_limit: int = 0
-        self.ports: Mapping[str, Host] = {}
-        self.quarantined_lines: Callable[[], Collection[str]] = tuple
-        self.working_hosts: Callable[[], Iterable[str]] = tuple  # a name for each logout that waits
-        self.always_connected: Callable[[], Iterable[tuple[Host, str | None]]] = tuple  # with any error
-        self.recording_problems: Callable[[], Collection[str]] = tuple
-        self.line_states: Iterable[str] = ()
-        self._state_of: Callable[[Host], str] | None = None
         self._counts: defaultdict[str, HostCounts] = defaultdict(HostCounts)
         self._templates: dict[object, str] = {}  # those that the last scrape used
         self._process = ProcessCollector(registry=None)
-
-    def configure(self, ports: Mapping[str, Host], quarantined_lines: Callable[[], Collection[str]]) -> None:
-        """`ports` is keyed by line, and never changes."""
-        self.ports, self.quarantined_lines = ports, quarantined_lines
-
-    def count_lines_by(self, state_of: Callable[[Host], str], states: Iterable[str]) -> None:
-        """Each scrape asks `state_of` about every exclusive port, and shows a count for each of `states`."""
-        self._state_of, self.line_states = state_of, [str(state) for state in states]
-
-    def set_session_limit(self, limit: int) -> None:
-        self.session_limit = limit
 
     def counts_of(self, host: str) -> HostCounts:
         return self._counts[host]
@@ -322,7 +321,7 @@ class Metrics:
         """
         totals: dict[str, Any] = {}
         for counter in _OF_GATEWAY:
-            totals[_PREFIX + counter.name] = [{"labels": {}, "value": getattr(self, counter.attribute)}]
+            totals[_PREFIX + counter.name] = [{"labels": {}, "value": self.errors[counter.kind]}]
         for metric in _OF_HOSTS:
             totals[_PREFIX + metric.name] = [
                 {"labels": {"host": host, **dict(zip(metric.labels, labels, strict=True))}, "value": value}
@@ -335,8 +334,7 @@ class Metrics:
     def add_totals(self, totals: Mapping[str, Any]) -> None:
         """Add the `totals` of another program, perhaps of another release. Unknown names are ignored."""
         for counter in _OF_GATEWAY:
-            added = sum(each["value"] for each in totals.get(_PREFIX + counter.name, ()))
-            setattr(self, counter.attribute, getattr(self, counter.attribute) + added)
+            self.errors[counter.kind] += sum(each["value"] for each in totals.get(_PREFIX + counter.name, ()))
         for metric in _OF_HOSTS:
             for each in totals.get(_PREFIX + metric.name, ()):
                 counts, value = self._counts[each["labels"]["host"]], each["value"]
@@ -350,19 +348,19 @@ class Metrics:
                 else:
                     counts.add(metric.name, labels, value)
 
-    async def scrape(self, accept: str = "") -> tuple[list[bytes], str]:
+    async def scrape(self, state: GatewayState, accept: str = "") -> tuple[list[bytes], str]:
         """Return the page in small parts, in the format that `accept` asks for, and its content type."""
         try:
             encode, content_type = choose_encoder(accept)
         except (ValueError, TypeError):  # some versions assume that the header's version is a number
             encode, content_type = choose_encoder("")
-        hosts, end = await self._gather_hosts(), encode(_Collected([]))
+        scrape, end = _Scrape(self, state, await self._gather_hosts(state)), encode(_Collected([]))
         page, templates = [], dict[object, str]()
         for metric in _METRICS:
             # The encoder writes whole pages, so a part loses its heading and any `# EOF`.
             heading = encode(_Collected([metric.family((), None)])).removesuffix(end)
             page.append(heading)
-            for names, values in metric.read(self, hosts):
+            for names, values in metric.read(scrape):
                 key = content_type, metric.name, len(names), values
                 if not (template := templates.get(key) or self._templates.get(key)):
                     text = encode(_Collected([metric.family(_PLACEHOLDERS[: len(names)], values)]))
@@ -373,18 +371,18 @@ class Metrics:
         self._templates = templates
         return [*page, encode(self._process)], content_type
 
-    async def _gather_hosts(self) -> _Hosts:
+    async def _gather_hosts(self, state: GatewayState) -> dict[str, _ScrapedHost]:
         """A host that was removed stays for as long as a job may be left on it."""
         hosts: dict[str, _ScrapedHost] = {}
-        for port in self.ports.values():
+        for port in state.ports.values():
             if not (host := hosts.get(port.name)):
                 host = hosts[port.name] = _ScrapedHost(self._counts[port.name])
             if port.tls and not 0 < host.certificate_expires <= port.tls.expires:
                 host.certificate_expires = port.tls.expires
-            if port.exclusive and self._state_of:
-                host.states[self._state_of(port)] += 1
+            if port.exclusive:
+                host.states[state.state_of(port)] += 1
             await give_way()
-        for name, count in Counter(self.working_hosts()).items():
+        for name, count in Counter(state.working_hosts).items():
             hosts.setdefault(name, _ScrapedHost(self._counts[name])).working = count
         for name in sorted(self._counts.keys() - hosts.keys()):
             if self._counts[name].may_have_jobs:

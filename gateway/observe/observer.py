@@ -6,7 +6,8 @@ A flood of refused calls becomes a few entries, whose counts add up to the numbe
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import attrs
@@ -163,25 +164,36 @@ class Observer:
     def close(self) -> None:
         self._audit.close()
 
+    # Problems of the gateway's own. Each is counted, logged, and kept for the status.
+
+    @contextmanager
+    def catching_faults(self, where: str) -> Iterator[None]:
+        """Report an exception as an internal error, and go on after the block."""
+        try:
+            yield
+        except Exception as error:
+            self.fault(where, error)
+
     def fault(self, where: str, error: BaseException) -> None:
-        self._metrics.internal_errors += 1
-        self.last_problems["internal"] = (time.time(), where)
+        self._note_problem("internal", where)
         _log.error("internal error in %s; please report it", where, exc_info=error)
 
     def journal_failed(self, problem: str) -> None:
-        self._metrics.journal_errors += 1
-        self.last_problems["journal"] = (time.time(), problem)
-        _log.error("%s; sessions and logouts go on, but a crash now could forget what is owed", problem)
+        self._note_problem("journal", problem)
+        _log.error("%s; sessions and logouts go on, but a crash now could forget a logout", problem)
 
     def recording_failed(self, problem: str) -> None:
-        self._metrics.recording_errors += 1
+        self._note_problem("recording", problem)
         _log.error("cannot record %s", problem)
 
     def admin_socket_failed(self, problem: str) -> None:
-        self._metrics.admin_socket_errors += 1
+        self._note_problem("admin_socket", problem)
         _log.error("the admin socket %s", problem)
 
     def _audit_failed(self, problem: str) -> None:
-        self._metrics.audit_errors += 1
-        self.last_problems["audit"] = (time.time(), problem)
+        self._note_problem("audit", problem)
         _log.error("cannot write the audit log: %s", problem)
+
+    def _note_problem(self, kind: str, problem: str) -> None:
+        self._metrics.errors[kind] += 1
+        self.last_problems[kind] = (time.time(), problem)

@@ -133,12 +133,8 @@ async def _obey(signals: AsyncIterator[int], gateway: Gateway, nursery: trio.Nur
 
 
 async def _reload(gateway: Gateway) -> None:
-    try:
+    with gateway.observer.catching_faults("a reload"), suppress(ReloadError):  # which is logged and counted
         await gateway.reload()
-    except ReloadError:
-        pass  # it is logged and counted
-    except Exception as error:
-        gateway.observer.fault("a reload", error)
 
 
 async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:

@@ -6,7 +6,6 @@ session ends by its `on_disconnect` rule, and the logouts have 60 s.
 
 import logging
 import os
-import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
@@ -30,19 +29,19 @@ from gateway.observe.events import Event, EventKind
 from gateway.observe.log import ALWAYS
 from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
-from gateway.server.http import HttpServer, MetricsRoutes
+from gateway.server.http import HttpServer
 from gateway.server.line_access import LineAccess
 from gateway.server.listeners import Bound, Listeners, Service
+from gateway.server.metrics_port import MetricsRoutes
 from gateway.server.people import People
 from gateway.server.reception import Reception
 from gateway.server.status.page import StatusRoutes
 from gateway.server.status.recent import RecentEvents
-from gateway.server.status.snapshot import always_connected, working_logins
 from gateway.store.journal import Journal
 from gateway.store.journal_file import JournalFile
 from gateway.store.notices import Notices
 from gateway.store.recorder import Recorder
-from gateway.store.records import LineState, PendingLogout
+from gateway.store.records import PendingLogout
 from gateway.store.state_dir import StateDir
 from gateway.store.traces import TraceStore
 from gateway.text import count_of, spell_duration
@@ -89,7 +88,7 @@ async def open_gateway(config: Config, inherited: Inheritance | None = None) -> 
         )
         gateway = Gateway(config, state_dir, journal, observer, metrics)
         stack.callback(gateway.listeners.close)
-        owed = inherited.restore(gateway) if inherited else journal.pending_logouts
+        pending = inherited.restore(gateway) if inherited else journal.pending_logouts
         bound = await gateway.listeners.bind(config)
         # These threads read the config and start logout commands. Each use has its own bound, and one that
         # all of them shared would let one host hold up the others.
@@ -108,7 +107,7 @@ async def open_gateway(config: Config, inherited: Inheritance | None = None) -> 
             gateway.recorder.configure(config.hosts)
             await services.start(partial(gateway.recorder.run, is_upgrade=inherited is not None))
             async with trio.open_nursery() as serving:
-                await serving.start(gateway.run, bound, owed)
+                await serving.start(gateway.run, bound, pending)
                 yield gateway
                 serving.cancel_scope.cancel()
             services.cancel_scope.cancel()
@@ -130,34 +129,28 @@ class Gateway:
         self.observer = observer
         self.metrics = metrics
         self.journal = journal
-        self.network = network = Network()
+        self.network = Network()
         self.places = Places()
         self.notices = Notices(journal)
         self._traces = TraceStore(state_dir.path if state_dir else None)
         self.recorder = Recorder(state_dir.path if state_dir else None, observer.recording_failed)
         self.lines = Lines(
-            Services(journal, network, observer, self._traces, self.places, self.notices, self.recorder)
+            Services(journal, self.network, observer, self._traces, self.places, self.notices, self.recorder)
         )
         observer.subscribe(self.lines.mark_event)
         self.sessions, self.logout_gate = self.lines.services.sessions, self.lines.services.logout_gate
         self.line_access = LineAccess(self.lines)
         self.recovery = Recovery(self.lines)
         self.reception = Reception(self.lines, self.line_access, self.recovery)
-        metrics.count_lines_by(self.lines.state_of, LineState)
-        metrics.working_hosts = lambda: [login.job.host for login in working_logins(self.lines)]
-        metrics.always_connected = lambda: always_connected(self.lines)
-        metrics.recording_problems = lambda: self.recorder.problems
         self.people = People(self)
         self.recent = RecentEvents()
         observer.subscribe(self.recent.hear)
-        metrics_server = HttpServer(MetricsRoutes(metrics, lambda: self.is_serving).respond)
-        status_server = HttpServer(StatusRoutes(self).respond)
         self.listeners = Listeners(
             self.reception,
-            network.dialer,
+            self.network.dialer,
             {
-                Service.METRICS: partial(self._serve_http, "the metrics endpoint", metrics_server),
-                Service.STATUS: partial(self._serve_http, "the status page", status_server),
+                Service.METRICS: HttpServer(MetricsRoutes(self).respond, observer).serve,
+                Service.STATUS: HttpServer(StatusRoutes(self).respond, observer).serve,
                 Service.SOCKET: self.people.serve,
             },
         )
@@ -165,24 +158,18 @@ class Gateway:
         self._patience = trio.CancelScope()  # cancelling it ends the wait for users to leave
 
     @property
-    def journal_is_failing(self) -> bool:
-        return self.journal.is_failing
-
-    @property
     def is_serving(self) -> bool:
         return not self.lines.is_stopping
 
-    @property
-    def session_limit(self) -> int:
-        return self.places.limit
-
-    async def run(self, bound: Bound, owed: list[PendingLogout], task_status: trio.TaskStatus[None]) -> None:
+    async def run(
+        self, bound: Bound, pending: list[PendingLogout], task_status: trio.TaskStatus[None]
+    ) -> None:
         async with trio.open_nursery() as nursery:
             await nursery.start(self.lines.run)
             nursery.start_soon(self._traces.run)
             await nursery.start(self.listeners.run)
             self._configure(self.config, bound)
-            await self.recovery.begin(owed)
+            await self.recovery.begin(pending)
             self.lines.log_quarantined()
             await self.listeners.apply(self.config, bound)
             task_status.started()
@@ -191,21 +178,12 @@ class Gateway:
         """Give every part the config, in one step. The listeners come after, as they let callers in."""
         self.config = config
         self.lines.configure(config.hosts)
-        self.metrics.configure(config.hosts, self.lines.quarantined_names)
-
         before = self.places.limit
         limit = self.places.resize(
             config.max_sessions, sessions_that_fit(len(bound.wanted)), config.max_sessions_per_client
         )
-        self.metrics.set_session_limit(limit)
         if limit not in (config.max_sessions, before):
             _log.warning("max_sessions is lowered to %d, to fit the descriptor limit (ulimit -n)", limit)
-
-    async def _serve_http(self, what: str, server: HttpServer, sock: socket.socket) -> None:
-        try:
-            await server.serve(sock)
-        except Exception as error:
-            self.observer.fault(what, error)
 
     # Reload
 

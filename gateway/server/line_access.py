@@ -26,9 +26,9 @@ from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.login import Login
 from gateway.net.admission import Refusal, Refused
-from gateway.observe.events import EventKind
+from gateway.observe.events import EventKind, LineState
 from gateway.server.caller import Caller
-from gateway.store.records import LineState, Order
+from gateway.store.records import Order
 from gateway.telnet.reasons import Reason
 from gateway.text import printable, spell_duration
 

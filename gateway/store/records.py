@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from enum import StrEnum
 
 import attrs
 
@@ -136,17 +135,6 @@ ONLY_WATCHED = Result(
 
 # The ports that may lead to a line's device: each one's name, and the `connect` that it last had.
 Names = Mapping[str, Address]
-
-
-class LineState(StrEnum):
-    """What a caller of a line would meet. `line/line.py` has the transitions."""
-
-    FREE = "free"
-    BUSY = "busy"
-    HELD = "held"
-    WORKING = "working"
-    LOGGING_OUT = "logging_out"
-    QUARANTINED = "quarantined"
 
 
 @attrs.frozen

@@ -8,9 +8,10 @@ import trio
 
 from gateway.line.line import Line
 from gateway.line.recovery import Recovery
+from gateway.observe.events import LineState
 from gateway.server.reception import Reception
 from gateway.store.journal import Journal
-from gateway.store.records import Job, LineState, PendingLogout
+from gateway.store.records import Job, PendingLogout
 from tests.support.consoles import Console
 from tests.support.rig import settle
 
@@ -161,7 +162,7 @@ async def test_the_line_is_never_free_while_the_device_is_logged_in(rig_with, mo
                 assert not bench.exposed and not bench.console.inherited, number
                 assert state == "quarantined" or (state == "free" and not bench.console.user), number
                 if how == "raise":
-                    assert rig.gateway.metrics.internal_errors == tripwire.has_tripped, number
+                    assert rig.gateway.metrics.errors["internal"] == tripwire.has_tripped, number
                     assert len(rig.seen("logout_began")) == len(rig.seen("logout")), number
                 states.append(state)
                 if not tripwire.has_tripped:

@@ -14,10 +14,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.config.address import Address
 from gateway.config.settings import Host, ServerTls
-from gateway.observe.events import Event, EventKind
-from gateway.observe.metrics import Metrics
-from gateway.server.http import wants_gzip
-from gateway.store.records import LineState
+from gateway.observe.events import Event, EventKind, LineState
+from gateway.observe.metrics import GatewayState, Metrics
+from gateway.server.metrics_port import wants_gzip
 from tests.support.tools import free_port
 
 OPEN_METRICS = "application/openmetrics-text; version=1.0.0"
@@ -33,10 +32,15 @@ def port_range(name, count):
     return {line: Host(name, NOWHERE, NOWHERE, line=line, in_range=True) for line in lines}
 
 
-def metrics_of(configured, quarantined=()):
-    metrics = Metrics()
-    metrics.configure(configured, lambda: quarantined)
-    return metrics
+class MetricsOf(Metrics):
+    """Metrics, with the gateway's state that a scrape needs."""
+
+    def __init__(self, ports, **state):
+        super().__init__()
+        self.state = GatewayState(ports, **state)
+
+    async def scrape(self, accept=""):
+        return await super().scrape(self.state, accept)
 
 
 async def samples(metrics, accept=""):
@@ -64,7 +68,7 @@ def log_out(metrics, host, outcome):
 @pytest.mark.parametrize("accept", ["", OPEN_METRICS])
 async def test_each_change_shows_in_the_next_scrape(accept):
     name = 'a "name" \\ with\nall é'
-    metrics = metrics_of(hosts(name, "quiet"))
+    metrics = MetricsOf(hosts(name, "quiet"))
     before = await samples(metrics, accept)
     assert sum(1 for key in before if name in key) == 96
 
@@ -75,7 +79,7 @@ async def test_each_change_shows_in_the_next_scrape(accept):
     log_out(metrics, name, "failed")
     await samples(metrics, accept)
     metrics.counts_of(name).to_client += 12_345_678
-    metrics.admin_socket_errors += 1
+    metrics.errors["admin_socket"] += 1
     after = await samples(metrics, accept)
 
     bounds = ("0.5", "1.0", "2.5", "5.0", "10.0", "30.0", "60.0", "120.0", "+Inf")
@@ -99,7 +103,7 @@ async def test_a_range_shares_its_series_but_for_the_quarantines():
     configured, quarantined = hosts("vax"), {"cs3-2005", "vax", "left-out"}
     for number in range(20):
         configured |= port_range(f"cs{number}", 48)
-    metrics = metrics_of(configured, quarantined)
+    metrics = MetricsOf(configured, quarantined_lines=lambda: quarantined)
 
     async def stuck():
         return {
@@ -121,14 +125,14 @@ async def test_a_range_shows_the_certificate_that_expires_first():
     lines = {
         line: Host("cs", NOWHERE, NOWHERE, line=line, in_range=True, tls=tls) for line, tls in ends.items()
     }
-    assert (await samples(metrics_of(lines)))["certificate_expiry_timestamp_seconds", "cs"] == 1000
+    assert (await samples(MetricsOf(lines)))["certificate_expiry_timestamp_seconds", "cs"] == 1000
 
 
 async def test_a_removed_host_stays_while_a_job_may_be_left_on_it():
-    metrics = metrics_of(hosts("busy", "clean", "failed", "unused"))
+    metrics = MetricsOf(hosts("busy", "clean", "failed", "unused"))
     await samples(metrics)
     metrics.record(Event(EventKind.CONNECT, host="busy"))
-    metrics.configure(hosts("new"), tuple)
+    metrics.state = GatewayState(hosts("new"))
     log_out(metrics, "clean", "confirmed")
     log_out(metrics, "failed", "failed")
     log_out(metrics, "never-configured", "unconfirmed")
@@ -147,7 +151,7 @@ async def test_a_removed_host_stays_while_a_job_may_be_left_on_it():
 
 @pytest.mark.parametrize("accept", ["", OPEN_METRICS, "application/openmetrics-text; version=x.y"])
 async def test_a_page_of_many_parts_has_each_heading_once(accept):
-    parts, content_type = await metrics_of(hosts(*map(str, range(70)))).scrape(accept)
+    parts, content_type = await MetricsOf(hosts(*map(str, range(70)))).scrape(accept)
     comments = [line for line in b"".join(parts).splitlines() if line.startswith(b"#")]
     assert len(comments) == len(set(comments))
     assert (comments[-1] == b"# EOF") == ("openmetrics" in content_type) == (accept == OPEN_METRICS)
@@ -162,7 +166,7 @@ async def test_the_same_values_are_formatted_once(monkeypatch):
         return generate_latest(collector)
 
     monkeypatch.setattr("gateway.observe.metrics.choose_encoder", lambda _: (encode, "text/plain"))
-    metrics = metrics_of(hosts("a", "b", "100%(0)s"))
+    metrics = MetricsOf(hosts("a", "b", "100%(0)s"))
     assert (await samples(metrics))["sessions_total", "100%(0)s"] == 0
     assert formatted.count("telnet_gateway_sessions_total") == 1
     formatted.clear()
@@ -173,7 +177,7 @@ async def test_the_same_values_are_formatted_once(monkeypatch):
 
 
 async def test_totals_carry_every_count_to_another_program():
-    old, new = metrics_of(hosts("vax")), metrics_of(hosts("vax"))
+    old, new = MetricsOf(hosts("vax")), MetricsOf(hosts("vax"))
     for _ in range(3):
         old.record(Event(EventKind.CONNECT, host="vax"))
     old.record(Event(EventKind.CLOSE, host="vax", reason="detach", seconds=1e6))
@@ -181,7 +185,7 @@ async def test_totals_carry_every_count_to_another_program():
     log_out(old, "removed", "failed")
     old.counts_of("vax").to_host += 5
     old.counts_of("vax").to_client += 7
-    old.journal_errors += 2
+    old.errors["journal"] += 2
     totals = json.loads(json.dumps(old.totals(), allow_nan=False))
     assert totals["telnet_gateway_sessions_total"] == [{"labels": {"host": "vax"}, "value": 3}]
 
@@ -196,7 +200,7 @@ async def test_totals_carry_every_count_to_another_program():
 
 
 async def test_totals_with_other_buckets_go_into_the_next_larger_one():
-    metrics = metrics_of(hosts("vax"))
+    metrics = MetricsOf(hosts("vax"))
     series = {"labels": {"host": "vax", "le": "7.0"}, "value": 2}
     metrics.add_totals({"telnet_gateway_logout_duration_seconds": [series]})
     found = await samples(metrics)
@@ -215,12 +219,12 @@ async def test_a_scrape_gives_way_and_needs_no_thread(monkeypatch, nursery):
     monkeypatch.setattr("gateway.pace.perf_counter", itertools.count().__next__)  # so no slice lasts
     monkeypatch.delattr(trio.to_thread, "run_sync")
     nursery.start_soon(neighbour)
-    await metrics_of(hosts(*map(str, range(100)))).scrape()
+    await MetricsOf(hosts(*map(str, range(100)))).scrape()
     assert len(turns) >= 200
 
 
 async def test_the_process_metrics_agree_with_the_librarys():
-    found = await samples(Metrics())
+    found = await samples(MetricsOf({}))
     standard = {
         s.name: s.value for family in ProcessCollector(registry=None).collect() for s in family.samples
     }
@@ -278,14 +282,14 @@ def test_a_scrape_is_compressed_on_request(launch):
 
 async def test_lines_are_counted_by_state():
     rack = {name: attrs.evolve(port, exclusive=True) for name, port in port_range("cs1", 5).items()}
-    metrics = metrics_of(rack | hosts("vax"))
-    metrics.count_lines_by(lambda port: "busy" if port.line.endswith(("1", "2")) else "free", LineState)
+    metrics = MetricsOf(
+        rack | hosts("vax"), state_of=lambda port: "busy" if port.line.endswith(("1", "2")) else "free"
+    )
     found = {key[1:]: value for key, value in (await samples(metrics)).items() if key[0] == "lines"}
     assert found == {("cs1", state): {"busy": 2, "free": 3}.get(state, 0) for state in LineState}
 
 
 async def test_waits_are_counted_also_on_a_host_that_was_removed():
-    metrics = metrics_of(hosts("vax", "pdp"))
-    metrics.working_hosts = lambda: ["vax", "vax", "gone"]
+    metrics = MetricsOf(hosts("vax", "pdp"), working_hosts=["vax", "vax", "gone"])
     found = {key[1]: value for key, value in (await samples(metrics)).items() if key[0] == "sessions_working"}
     assert found == {"vax": 2, "pdp": 0, "gone": 1}

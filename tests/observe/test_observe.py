@@ -187,7 +187,7 @@ async def test_an_audit_log_that_cannot_be_written_holds_nobody_up():
         for _ in range(100):
             observer.emit(Event(EventKind.LOGOUT))
             await observer.audit_written()
-    assert metrics.audit_errors
+    assert metrics.errors["audit"]
 
 
 async def test_an_entry_is_synced_by_another_thread_before_it_counts_as_written(tmp_path, monkeypatch):

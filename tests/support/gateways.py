@@ -150,7 +150,7 @@ class GatewayThread(_Gateway):
         if not self._ended.done():
             self._token.run_sync_soon(self._scope.cancel)
         self._ended.result(PATIENCE)
-        assert self.gateway.metrics.internal_errors == self.expected_faults
+        assert self.gateway.metrics.errors["internal"] == self.expected_faults
 
 
 class GatewayProcess(_Gateway):

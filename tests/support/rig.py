@@ -219,4 +219,4 @@ async def open_rig(directory, monkeypatch, clock, keys, *, expected_faults=0):
         monkeypatch.setattr("gateway.server.gateway.load", lambda _: rig.next_config)
         async with open_gateway(rig.config(rig.table(keys))) as rig.gateway:
             yield rig
-        assert expected_faults in (None, rig.gateway.metrics.internal_errors)
+        assert expected_faults in (None, rig.gateway.metrics.errors["internal"])

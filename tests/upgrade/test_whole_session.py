@@ -60,7 +60,7 @@ class Run:
             )
             yield
             nursery.cancel_scope.cancel()
-        assert not self._gateway.metrics.internal_errors
+        assert not self._gateway.metrics.errors["internal"]
 
     async def connect(self):
         client = Wire(self._stack.enter_context(socket.create_connection(("127.0.0.1", self._port))))

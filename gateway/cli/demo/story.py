@@ -11,6 +11,7 @@ from gateway.config.address import Address
 from gateway.config.settings import Config
 from gateway.server.admin.command_line import this_program
 from gateway.server.gateway import open_gateway
+from gateway.server.metrics_port import scrape
 from gateway.telnet.codes import DO_LOGOUT, WILL_LOGOUT
 
 _SHOWN = ("sessions_total", "logouts_total", "warnings_total")
@@ -38,7 +39,7 @@ async def play() -> bool:
             taker_saw = await _take_over(config)
             succeeded = host.jobs == {"closer": "detached"} and next_caller_saw == taker_saw == "login: "
         print("\nThe counters:")
-        parts, _ = await gateway.metrics.scrape()
+        parts, _ = await scrape(gateway)
         for line in b"".join(parts).decode().splitlines():
             if line.removeprefix("telnet_gateway_").startswith(_SHOWN) and not line.endswith(" 0.0"):
                 print(f"   {line}")

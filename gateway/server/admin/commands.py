@@ -17,13 +17,13 @@ from gateway.device.state import DeviceFacts
 from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.login import Login, Session
-from gateway.observe.events import Event, EventKind
+from gateway.observe.events import Event, EventKind, LineState
 from gateway.pace import for_each, give_way, wait_for_turn
 from gateway.server.admin.client import LONGEST_TEXT, BadRequest, Reply, Request
 from gateway.server.gateway import Gateway, ReloadError
 from gateway.server.status.concerns import report_status
 from gateway.server.status.snapshot import Snapshot, describe_line, describe_notice
-from gateway.store.records import Job, LineState, Notice, Order, Quarantine, Result, line_label
+from gateway.store.records import Job, Notice, Order, Quarantine, Result, line_label
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import Reason
 from gateway.text import printable

@@ -77,7 +77,7 @@ async def find_concerns(now: Snapshot) -> list[Concern]:
 
 def _failed_writes(now: Snapshot) -> Iterator[Concern]:
     config, last_problems = now.config, now.gateway.observer.last_problems
-    if now.gateway.journal_is_failing:
+    if now.gateway.journal.is_failing:
         _, problem = last_problems.get("journal", (0, "the log has the cause"))
         steps = [_look_at_disk(config.state_dir)]
         detail = f"{problem}. The gateway catches up once it can write."
@@ -228,8 +228,8 @@ def _of_the_gateway(now: Snapshot) -> Iterator[Concern]:
         title = "The last reload failed, so the config before it still runs"
         steps = _steps(now, "Mend the file, then load it", "reload")
         yield Concern("reload_failed", title, reload.detail, steps, since=reload.time)
-    if len(now.sessions) > _NEARLY_FULL * now.gateway.session_limit:
-        title = f"Sessions are near their limit: {len(now.sessions)} of {now.gateway.session_limit}"
+    if len(now.sessions) > _NEARLY_FULL * now.gateway.places.limit:
+        title = f"Sessions are near their limit: {len(now.sessions)} of {now.gateway.places.limit}"
         detail = "Past gateway.max_sessions, or the descriptor limit, callers are refused."
         yield Concern("session_limit", title, detail, _steps(now, "Look for a client with many", "sessions"))
     when, where = now.gateway.observer.last_problems.get("internal", (0, ""))

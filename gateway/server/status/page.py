@@ -25,6 +25,7 @@ from markupsafe import Markup
 from gateway import __version__
 from gateway.config.address import Address
 from gateway.config.settings import Config, Host
+from gateway.observe.events import LineState
 from gateway.pace import give_way
 from gateway.server.admin.client import Reply
 from gateway.server.admin.command_line import command_line, for_any_shell
@@ -32,7 +33,6 @@ from gateway.server.http import Response, header, plain
 from gateway.server.status.concerns import Concern, find_concerns
 from gateway.server.status.recent import Entry, chart_of
 from gateway.server.status.snapshot import ConsoleServer, Snapshot, count_states, server_name
-from gateway.store.records import LineState
 from gateway.text import printable, spell_duration, unix_time
 
 if TYPE_CHECKING:
