@@ -15,9 +15,9 @@ from gateway.cli.output import AddCommand, complain, moment, person, with_json
 from gateway.config.values import TIME_FORMS, nearest, show
 from gateway.device.outcome import Outcome
 from gateway.store.history import (
-    Entry,
-    Query,
-    Record,
+    AuditEntry,
+    SessionQuery,
+    SessionRecord,
     find_log,
     log_time,
     read_entries,
@@ -75,7 +75,7 @@ def history(args: Namespace) -> int:
     until = min(filter(None, (args.until, args.at)), default=None)
     paths = args.files or with_rotated(find_log(args.config))
     _allow_many_files()
-    query = Query(args.host, args.user, since, until, args.outcome, args.session, args.person)
+    query = SessionQuery(args.host, args.user, since, until, args.outcome, args.session, args.person)
     log = read_entries(paths, complain)
     records = filter(query.picks, sessions(log if args.host is None else _warn_if_unknown(args.host, log)))
     gc.disable()  # records form no cycles, and looking for some takes a tenth of the time
@@ -86,7 +86,7 @@ def history(args: Namespace) -> int:
     return 0
 
 
-def _warn_if_unknown(name: str, log: Iterable[Entry]) -> Iterator[Entry]:
+def _warn_if_unknown(name: str, log: Iterable[AuditEntry]) -> Iterator[AuditEntry]:
     """Pass the entries on, and warn if none has that host or line: no rows would look like no sessions."""
     seen: set[str] = set()
     for entry in log:
@@ -105,7 +105,7 @@ def _allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def _print_json(records: Iterator[Record]) -> None:
+def _print_json(records: Iterator[SessionRecord]) -> None:
     """An array, with one object on each line."""
     opening = "["
     while page := [record.as_json() for record in islice(records, _PAGE)]:
@@ -116,7 +116,7 @@ def _print_json(records: Iterator[Record]) -> None:
     print("[]" if opening == "[" else "\n]")
 
 
-def _print_table(records: Iterator[Record]) -> None:
+def _print_table(records: Iterator[SessionRecord]) -> None:
     widths = [0] * len(_HEADER)
     page: list[Sequence[str]] = [_HEADER, *map(_cells, islice(records, _PAGE))]
     while page:
@@ -127,7 +127,7 @@ def _print_table(records: Iterator[Record]) -> None:
         page = list(map(_cells, islice(records, _PAGE)))
 
 
-def _cells(record: Record) -> Sequence[str]:
+def _cells(record: SessionRecord) -> Sequence[str]:
     cells = (
         record.session,
         record.line or record.host or "-",
@@ -144,13 +144,13 @@ def _cells(record: Record) -> Sequence[str]:
     return cells if "".join(cells).isprintable() else [printable(cell) for cell in cells]
 
 
-def _state(record: Record) -> str:
+def _state(record: SessionRecord) -> str:
     if record.is_waiting:
         return "working"
     return "held" if record.held and not record.outcome else "open"
 
 
-def _detail(record: Record) -> str:
+def _detail(record: SessionRecord) -> str:
     parts = []
     if limit := record.limit_reached():
         parts.append(f"the limit was {spell_duration(limit)}")

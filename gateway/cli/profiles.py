@@ -27,7 +27,7 @@ _LONGEST_LINE = 1000  # only so much of each end of a longer one is read
 _LINE_END = re.compile(rb"\r{0,3}\n(?:\r(?![\r\n]))?|\r")
 
 
-class Finding(NamedTuple):
+class MatchedLine(NamedTuple):
     """A line of a capture, and the kind of the pattern that fits it."""
 
     line: int  # from 1
@@ -81,7 +81,7 @@ def _try_on_capture(args: Namespace) -> None:
         (_print_json if args.json else _print_lines)(findings(capture, profile))
 
 
-def _print_lines(found: Iterable[Finding]) -> None:
+def _print_lines(found: Iterable[MatchedLine]) -> None:
     finding = None
     for finding in found:
         print(f'{finding.line:7}  {finding.kind:9}  "{printable(finding.text)}"')
@@ -89,7 +89,7 @@ def _print_lines(found: Iterable[Finding]) -> None:
         complain("the profile knows no line of this capture")
 
 
-def _print_json(found: Iterable[Finding]) -> None:
+def _print_json(found: Iterable[MatchedLine]) -> None:
     """One object at a time, since a capture may be of any size."""
     print("[", end="")
     for number, finding in enumerate(found):
@@ -97,12 +97,12 @@ def _print_json(found: Iterable[Finding]) -> None:
     print("\n]")
 
 
-def findings(capture: BinaryIO, profile: Profile) -> Iterator[Finding]:
+def findings(capture: BinaryIO, profile: Profile) -> Iterator[MatchedLine]:
     """Yield the lines that a pattern fits, also where an answer follows a prompt on its line."""
     read = lru_cache(4096)(partial(_classify, profile))
     for number, line in enumerate(_lines(capture), 1):
         if found := read(line):
-            yield Finding(number, *found)
+            yield MatchedLine(number, *found)
 
 
 def _lines(capture: BinaryIO) -> Iterator[bytes]:

@@ -33,7 +33,7 @@ def check_names(hosts: Sequence[Host], faults: Faults) -> None:
 
 def check_addresses(hosts: Sequence[Host], services: dict[str, Address | None], faults: Faults) -> None:
     """`services` are the gateway's own listeners, by the name of their table."""
-    listeners = _Listeners()
+    listeners = _ListenAddresses()
     for table, address in services.items():
         if address and address is not FAULTY:
             if rival := next(listeners.overlapping(address), None):
@@ -68,7 +68,7 @@ def _collision(host: Host, rival: Host | str) -> str:
     return f"{used}; choose another port"
 
 
-class _Listeners:
+class _ListenAddresses:
     """The listening addresses seen so far, each with the first host or service that has it."""
 
     def __init__(self) -> None:
@@ -92,7 +92,7 @@ class _Listeners:
         return owner if isinstance(owner, Host) else None
 
 
-def _in_loops(hosts: Sequence[Host], listeners: _Listeners) -> Iterator[Host]:
+def _in_loops(hosts: Sequence[Host], listeners: _ListenAddresses) -> Iterator[Host]:
     visited: set[int] = set()
     for first in hosts:
         way: list[Host] = []

@@ -10,7 +10,7 @@ from math import inf
 from gateway.config import values
 from gateway.config.access import Access, Listed, is_certificate_name, person_name
 from gateway.config.endpoints import line_name
-from gateway.config.settings import Config, Host, PortRange, Record
+from gateway.config.settings import Config, Host, PortRange, RecordSettings
 from gateway.device.outcome import Method
 from gateway.errors import Failure
 from gateway.telnet.logout_option import Idle
@@ -130,7 +130,7 @@ def _policy(host: Host, longest: float) -> Sentences:
     yield from _logout(host)
 
 
-def _recording(record: Record) -> str:
+def _recording(record: RecordSettings) -> str:
     when = "always, so the line stays connected" if record.when == "always" else "during sessions"
     keep, size = spell_duration(record.keep), record.max_size
     if record.keep % 86400 == 0:

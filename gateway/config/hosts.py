@@ -12,7 +12,7 @@ import attrs
 
 from gateway.config import endpoints, values
 from gateway.config.access import ACCESS_SCHEMA, Access
-from gateway.config.settings import ClientRule, Host, Logout, PortRange, Record, ServerTls
+from gateway.config.settings import ClientRule, Host, LogoutSettings, PortRange, RecordSettings, ServerTls
 from gateway.config.tls import client_tls, server_tls
 from gateway.config.values import (
     FAULTY,
@@ -228,7 +228,7 @@ class HostReader:
         logout = _read_logout(table.pop("logout", {}), self._directory, fault, exclusive=exclusive)
         if logout.keep_trace and not self.has_state_dir:
             fault("logout.keep_trace", "needs gateway.state_dir, where traces are kept; set it")
-        record = Record(**sound(table.pop("record", {})))
+        record = RecordSettings(**sound(table.pop("record", {})))
         if record.when != "off" and not self.has_state_dir:
             fault("record.when", "needs gateway.state_dir, where recordings are kept; set it")
         if record.when == "always" and not exclusive:
@@ -356,9 +356,9 @@ def _methods(value: object) -> tuple[Method, ...]:
     return tuple(map(Method, words))
 
 
-def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive: bool) -> Logout:
+def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive: bool) -> LogoutSettings:
     if table is FAULTY:
-        return Logout()
+        return LogoutSettings()
     needs = {Method.COMMAND: "command", Method.SCRIPT: "profile"}
     methods = table.get("methods", tuple(method for method, key in needs.items() if key in table))
     for method, key in needs.items():
@@ -369,7 +369,7 @@ def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive
     if exclusive and table.get("on_disconnect") == "detach":
         fault("logout.on_disconnect", 'cannot be "detach" on an exclusive line; set it to "logout"')
     implied = {"methods": methods} | ({"on_disconnect": "logout"} if exclusive else {})
-    logout = Logout(directory=directory, **sound(table | implied))
+    logout = LogoutSettings(directory=directory, **sound(table | implied))
     for key, is_set in (("grace", logout.grace), ("keep_connection", logout.keep_connection)):
         if is_set and not exclusive:
             fault(f"logout.{key}", "is only for a line; set exclusive = true, or leave it out for this host")
@@ -382,7 +382,7 @@ def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive
     return logout if logout.has_login else attrs.evolve(logout, quarantine=False)
 
 
-def _without_native(logout: Logout, fault: ReportFault) -> Logout:
+def _without_native(logout: LogoutSettings, fault: ReportFault) -> LogoutSettings:
     """The native method is a Telnet command, and a raw port is sent none."""
     if logout.methods == (Method.NATIVE,):
         fault("logout.methods", 'has only "native", which a raw port cannot use; add "script" or "command"')

@@ -40,7 +40,7 @@ class ClientRule:
 
 
 @attrs.frozen
-class Logout:
+class LogoutSettings:
     """When a host's jobs are ended, and how."""
 
     requests: Literal["accept", "refuse"] = "accept"
@@ -73,7 +73,7 @@ class Logout:
 
 
 @attrs.frozen
-class Record:
+class RecordSettings:
     """A host's `record` table."""
 
     when: Literal["off", "sessions", "always"] = "off"
@@ -110,8 +110,8 @@ class Host:
     access: Access | None = None
     exclusive: bool = False
     idle: Idle = attrs.Factory(Idle)
-    logout: Logout = attrs.Factory(Logout)
-    record: Record = Record()
+    logout: LogoutSettings = attrs.Factory(LogoutSettings)
+    record: RecordSettings = RecordSettings()
     tls: ServerTls | None = None
     connect_tls: ssl.SSLContext | None = None
     proxy_protocol: Networks = ()  # its `accept_from`

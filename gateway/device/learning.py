@@ -216,7 +216,7 @@ _LONGEST_COMMAND = 2048
 
 
 @attrs.frozen
-class Entry:
+class EnteredLine:
     """The last line that was entered."""
 
     line: str = attrs.field(repr=False)
@@ -226,8 +226,8 @@ class Entry:
     is_unread: bool = False  # keys have recalled it, and its echo has not told what it is
     is_echoed: bool | None = None  # None until the host has ended the line
     brought_question: bool = False
-    previous: "Entry | None" = None  # which has none itself
-    unfinished: "Entry | None" = None  # the command that this line goes on with
+    previous: "EnteredLine | None" = None  # which has none itself
+    unfinished: "EnteredLine | None" = None  # the command that this line goes on with
 
     @property
     def is_command(self) -> bool:
@@ -262,7 +262,7 @@ class Entry:
         return has_place and is_word and self.is_at_unsure_prompt
 
     @property
-    def whole(self) -> "Entry":
+    def whole(self) -> "EnteredLine":
         """With the lines before it that belong to the same command."""
         if not (start := self.unfinished):
             return self
@@ -281,7 +281,7 @@ def is_expanded_by_shell(line: str) -> bool:
     return bool(re.search(r"\A[!^]\S|(?<!\S)!!", line))
 
 
-def facts_after(entry: Entry, last_prompt: str, profile: Profile) -> DeviceFacts:
+def facts_after(entry: EnteredLine, last_prompt: str, profile: Profile) -> DeviceFacts:
     facts, current = entry.before, entry.current
     if facts.is_in_detachable_session:
         return facts
@@ -315,7 +315,7 @@ def _with_prompt_taken(facts: DeviceFacts, current: CurrentPrompt) -> DeviceFact
     return without_restart(facts)
 
 
-def came_back(entry: Entry, current: CurrentPrompt) -> bool:
+def came_back(entry: EnteredLine, current: CurrentPrompt) -> bool:
     """Return whether the `current` prompt echoed this entry and came back, as only a command prompt does.
 
     >>> 1 + 1

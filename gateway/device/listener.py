@@ -17,7 +17,7 @@ import attrs
 
 from gateway.device import prompt_kinds, prompts
 from gateway.device.logout import guards
-from gateway.device.logout.script import Rules
+from gateway.device.logout.script import ScriptRules
 from gateway.device.logout.verdict import OnConnection, ScriptLog, Verdict, verdict
 from gateway.device.outcome import Outcome
 from gateway.device.reader import GREETING_TIME
@@ -38,10 +38,10 @@ class Finding(Enum):
     SOMEONE_ELSE = auto()
 
 
-class Listener:
+class QuarantineListener:
     """Listens to one connection. Call `heard` for each write, and `look` after output and at `deadline`."""
 
-    def __init__(self, rules: Rules, terminal: Terminal, failed: ScriptLog, *, is_redial: bool) -> None:
+    def __init__(self, rules: ScriptRules, terminal: Terminal, failed: ScriptLog, *, is_redial: bool) -> None:
         """`failed` is the log of the logout that left the quarantine."""
         self.deadline = inf
         self.saw_restart = False

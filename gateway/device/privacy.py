@@ -38,7 +38,7 @@ _SECRET_ARGUMENT = re.compile(
 
 
 @attrs.frozen
-class Echo:
+class _EchoSpan:
     """Where on the screen one line was typed."""
 
     start: int
@@ -54,7 +54,7 @@ class PrivateLines:
 
     def __init__(self) -> None:
         self._lines: tuple[tuple[str, int], ...] = ()  # each with the screen's position
-        self._echoes: tuple[Echo, ...] = ()
+        self._echoes: tuple[_EchoSpan, ...] = ()
         self._typing_from: int | None = None
         self._is_pasted = False
         self.first_prompt = ""
@@ -73,7 +73,7 @@ class PrivateLines:
     def resume(self, typed: list[str], position: int) -> None:
         """After an upgrade. All output is masked, up to the next command or the script's first line."""
         self._lines = tuple((line, position) for line in typed)
-        self._echoes, self.safe_from = (Echo(position, inf),), position
+        self._echoes, self.safe_from = (_EchoSpan(position, inf),), position
 
     def typing(self, position: int, *, is_pasted: bool = False) -> None:
         self._is_pasted |= is_pasted
@@ -102,7 +102,7 @@ class PrivateLines:
         if prompt:
             self.end_echo(start)
         end = inf if is_open else position if len(keys) > 1 else start
-        self._echoes = (*self._echoes, Echo(start, end, prompt, program))[-_MOST_LINES:]
+        self._echoes = (*self._echoes, _EchoSpan(start, end, prompt, program))[-_MOST_LINES:]
         unerased = as_typed(keys.translate(None, _ERASING_KEYS))
         self._lines += ((line if unerased == line else f"{line}\n{unerased}", position),)
         if len(self._lines) > _MOST_LINES:

@@ -12,7 +12,7 @@ from attrs import evolve
 from gateway.device import inner_logins, learning, prompt_kinds, prompts, work
 from gateway.device.editing import as_echoed, recalled_line
 from gateway.device.inner_logins import Programs
-from gateway.device.learning import END_OF_FILE, Entry, is_expanded_by_shell
+from gateway.device.learning import END_OF_FILE, EnteredLine, is_expanded_by_shell
 from gateway.device.login_name import LoginNames
 from gateway.device.profile import Profile
 from gateway.device.restarts import Expects, UnaskedOutput
@@ -49,7 +49,7 @@ class Reader:
         self.profile = profile
         self.shown = ScreenState(facts=facts)
         self.prompt = CurrentPrompt()  # the last command prompt
-        self.entry: Entry | None = None
+        self.entry: EnteredLine | None = None
         self.unasked = UnaskedOutput()
         self.names = LoginNames(profile.login) if identify else None
         self._screen = screen
@@ -609,7 +609,7 @@ class Reader:
         unfinished = last.whole if last and goes_on and last.meaning(self.profile).is_unfinished else None
         previous = last and evolve(last, previous=None, unfinished=None)
         is_unread = is_recalled and current.kind is PromptKind.COMMAND
-        entry = Entry(
+        entry = EnteredLine(
             line, current, self.facts, is_as_typed, is_unread, previous=previous, unfinished=unfinished
         )
         if (
@@ -670,7 +670,7 @@ class Reader:
             self._screen.open_line()
         ).startswith(prompt)
 
-    def _read(self, entry: Entry) -> None:
+    def _read(self, entry: EnteredLine) -> None:
         self.entry = entry
         facts = learning.facts_after(entry, self.prompt.line, self.profile)
         self.learn(facts)
@@ -681,7 +681,7 @@ class Reader:
             self.unasked.job_started()
         self.unasked.expect(Expects.REACTION if facts.suspicion is RestartSuspicion.NONE else Expects.LOGS)
 
-    def _read_as_password(self, entry: Entry) -> None:
+    def _read_as_password(self, entry: EnteredLine) -> None:
         """A prompt that does not echo its answer is a password prompt, in any language.
 
         Anmeldung: ann
@@ -712,7 +712,7 @@ class Reader:
         taken, self.typed_ahead = self.typed_ahead[:count], self.typed_ahead[count:]
         for line in taken:
             self.learn(evolve(self.facts, running=Running.NOTHING))
-            self._read(Entry(line, evolve(self.prompt, kind=PromptKind.OTHER), self.facts))
+            self._read(EnteredLine(line, evolve(self.prompt, kind=PromptKind.OTHER), self.facts))
         if taken and count == len(taken) and _USUAL_PROMPT_END.match(news[-2:]):
             self.mark = self._screen.position  # so this one does not say that nothing runs
 

@@ -20,7 +20,7 @@ from gateway.net import sockets
 from gateway.net.admission import Place
 from gateway.net.leg import REPLY_LIMIT, Leg, ignore
 from gateway.observe.events import EventKind
-from gateway.store.records import Order, Result
+from gateway.store.records import LogoutOrder, LogoutResult
 from gateway.telnet.events import (
     DeadlineMoved,
     EncryptionStarted,
@@ -239,7 +239,7 @@ class Attachment:
         if self.is_on_terminal and self.role is not Role.WAITER:
             self.tell(printable(text))
 
-    def tell_of_order(self, order: Order) -> None:
+    def tell_of_order(self, order: LogoutOrder) -> None:
         if order.reason is Reason.TAKEN:
             self.tell(
                 printable(f"{order.operator} is taking this line{f': {order.note}' if order.note else '.'}")
@@ -254,7 +254,7 @@ class Attachment:
             why = _LIMITS.get(logout.order.reason, "This session has ended")
             self.tell(f"{why}, and your keys are ignored from now on. {why_it_waits}")
 
-    def tell_of_result(self, result: Result) -> None:
+    def tell_of_result(self, result: LogoutResult) -> None:
         self.say_farewell(_DEVICE_IS_OFF if result.device_is_off else _FAREWELLS[result.outcome])
 
     def say_farewell(self, text: str) -> None:

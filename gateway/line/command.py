@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager, suppress
 
 import trio
 
-from gateway.config.settings import Logout
+from gateway.config.settings import LogoutSettings
 from gateway.device.outcome import Outcome
 from gateway.observe.audit import rfc3339
-from gateway.store.records import Job, Result
+from gateway.store.records import Job, LogoutResult
 from gateway.telnet.reasons import Reason
 from gateway.text import spell_duration
 
@@ -24,7 +24,7 @@ _PLENTY = 64
 _SURE_SHARE = 4
 
 
-async def run_command(settings: Logout, job: Job, reason: Reason) -> Result:
+async def run_command(settings: LogoutSettings, job: Job, reason: Reason) -> LogoutResult:
     program = settings.command[0]
     try:
         process = await trio.lowlevel.open_process(
@@ -37,10 +37,10 @@ async def run_command(settings: Logout, job: Job, reason: Reason) -> Result:
             start_new_session=True,  # so that its children can be killed with it
         )
     except OSError as error:
-        return Result(Outcome.FAILED, f"cannot run {program}: {error.strerror}")
+        return LogoutResult(Outcome.FAILED, f"cannot run {program}: {error.strerror}")
 
     assert process.stdout
-    output, status = _Output(), None
+    output, status = _OutputTail(), None
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(output.read, process.stdout)
@@ -58,12 +58,12 @@ async def run_command(settings: Logout, job: Job, reason: Reason) -> Result:
         await trio.aclose_forcefully(process.stdout)
 
     if status == 0:
-        return Result(Outcome.CONFIRMED, f"{program} exited with status 0")
+        return LogoutResult(Outcome.CONFIRMED, f"{program} exited with status 0")
     if status is None:
         end = f"timed out after {spell_duration(settings.timeout)}, and was killed"
     else:
         end = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
-    return Result(Outcome.FAILED, f"{program} {end}{output}")
+    return LogoutResult(Outcome.FAILED, f"{program} {end}{output}")
 
 
 def _environment(job: Job, reason: Reason) -> dict[str, str]:
@@ -88,7 +88,7 @@ def _environment(job: Job, reason: Reason) -> dict[str, str]:
     )
 
 
-class _Output:
+class _OutputTail:
     """Reads all that a command writes, so that it never blocks, and keeps only the end."""
 
     def __init__(self) -> None:

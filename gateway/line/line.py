@@ -47,7 +47,7 @@ from gateway.line.attachment import Arrival, Attachment, Role
 from gateway.line.connection import Connection
 from gateway.line.login import Login, Session
 from gateway.line.logout import Logout
-from gateway.line.patience import Next, WorkWait
+from gateway.line.patience import AfterWait, WorkWait
 from gateway.line.quarantine import Healing, conclude, quarantine
 from gateway.line.readers import Readers
 from gateway.line.returning import call_off_logout
@@ -57,7 +57,7 @@ from gateway.net.admission import Place
 from gateway.net.leg import Leg
 from gateway.observe.events import EventKind, LineState
 from gateway.pace import Alarm
-from gateway.store.records import INTERNAL_ERROR, Job, Names, Order, Quarantine, Result
+from gateway.store.records import INTERNAL_ERROR, Job, LogoutOrder, LogoutResult, PortNames, Quarantine
 from gateway.store.traces import Trace
 from gateway.telnet.events import LogOut
 from gateway.telnet.reasons import Cause, CloseReason, Ending, Reason, ending_for
@@ -82,7 +82,7 @@ class Line:
         self.address = address
         self.state = LineState.FREE
         self.since = since  # Unix time
-        self.names: Names = {}  # of the ports that may lead to it, while it is in use or quarantined
+        self.names: PortNames = {}  # of the ports that may lead to it, while it is in use or quarantined
         self.connection: Connection | None = None
         self.login: Login | None = None
         self.session: Session | None = None
@@ -260,7 +260,7 @@ class Line:
             if login.job.exclusive and not login.is_accounted_for and self.settings.logout.quarantine:
                 may_type = bool(login.pending and login.pending.may_type)
                 if may_type or not self.lines.at(self.address).quarantine:
-                    result = Result(Outcome.FAILED, _CUT_SHORT, retry=may_type)
+                    result = LogoutResult(Outcome.FAILED, _CUT_SHORT, retry=may_type)
                     quarantine(self.lines, self, login, result, may_type=may_type)
             self._let_go(gently=False)
         if self.connection:
@@ -702,11 +702,11 @@ class Line:
 
     def log_out(self, reason: Reason) -> None:
         assert self.login and self.session
-        order = Order(reason, idle_seconds=self.session.idle_seconds if reason is Reason.IDLE else None)
+        order = LogoutOrder(reason, idle_seconds=self.session.idle_seconds if reason is Reason.IDLE else None)
         is_limit = reason in (Reason.IDLE, Reason.MAX_DURATION)
         self.order_logout(order, keeps_client=is_limit and self.login.host.logout.keep_connection)
 
-    def order_logout(self, order: Order, *, keeps_client: bool = False) -> Logout:
+    def order_logout(self, order: LogoutOrder, *, keeps_client: bool = False) -> Logout:
         """For the session's login. A logout that has begun keeps its own order, but now ends the session."""
         login, writer = self.login, self.writer
         assert login
@@ -755,7 +755,7 @@ class Line:
         if logout.is_listening and self.writer:
             self.writer.tell_of_wait(logout, "The device may be restarting, so the logout waits for it.")
 
-    def begin_logout(self, login: Login, order: Order, *, lifts_quarantine: bool = True) -> Logout:
+    def begin_logout(self, login: Login, order: LogoutOrder, *, lifts_quarantine: bool = True) -> Logout:
         """For a login that has no session. If a crash has left several on the line, each has its turn."""
         login.lifts_quarantine = lifts_quarantine and login.job.exclusive
         login.logout = Logout(self, login, order)
@@ -781,7 +781,7 @@ class Line:
         self.wake()
         return login.logout
 
-    async def force_logout(self, order: Order, trace: Trace | None) -> Result:
+    async def force_logout(self, order: LogoutOrder, trace: Trace | None) -> LogoutResult:
         """Log the session out, or join the logout that has begun."""
         logout = self.order_logout(order)
         logout.trace = trace or logout.trace
@@ -796,14 +796,14 @@ class Line:
 
     async def _wait_for_work(self, login: Login, logout: Logout, wait: WorkWait) -> None:
         step = await wait.step(is_stopping=self.lines.is_stopping)
-        if step is Next.LOG_OUT:
+        if step is AfterWait.LOG_OUT:
             logout.work_wait = None
             self.follow_logout(logout)
-        elif step is Next.LEAVE_TO_NEXT_START:
+        elif step is AfterWait.LEAVE_TO_NEXT_START:
             async with self.services.logout_gate.passing(login.job.session):
                 await self.services.journal.durable()
             login.is_accounted_for = self._is_left_working = True
-            logout.result = Result(Outcome.UNCONFIRMED, _LEFT_WORKING)
+            logout.result = LogoutResult(Outcome.UNCONFIRMED, _LEFT_WORKING)
             if self.session:
                 self.session.ending, self.session.detail = Ending(CloseReason.DETACH), _LEFT_WORKING
             self.let_client_go("The gateway has stopped. Your command goes on running.")
@@ -842,6 +842,6 @@ class Line:
         self.update_state()
         self._leg_changed()
 
-    def conclude(self, logout: Logout, result: Result) -> None:
+    def conclude(self, logout: Logout, result: LogoutResult) -> None:
         assert self.login
         conclude(self.lines, self, self.login, logout, result)

@@ -27,7 +27,7 @@ from gateway.net.resolver import family_of
 from gateway.observe.events import Event, LineState
 from gateway.observe.log import ALWAYS
 from gateway.store.journal_format import UNKNOWN_PORT
-from gateway.store.records import Job, Names, Quarantine
+from gateway.store.records import Job, PortNames, Quarantine
 
 _log = logging.getLogger(__name__)
 MOST_TYPED_ATTEMPTS = 3
@@ -143,7 +143,7 @@ class Lines:
             port = self.port_to(job.connect, job.line)
         return own if not port or port.logout is own.logout else attrs.evolve(own, logout=port.logout)
 
-    def settings_without_session(self, job: Job, names: Names) -> Host | None:
+    def settings_without_session(self, job: Job, names: PortNames) -> Host | None:
         """Whatever the config says now, they lead to the job's address.
 
         A table that now leads elsewhere serves only if its command and profile are still the job's own.
@@ -370,7 +370,7 @@ class Lines:
 
     # Names
 
-    def name(self, line: Line, names: Names) -> None:
+    def name(self, line: Line, names: PortNames) -> None:
         """Give a line that is in use its ports' names. It keeps those that have left the config."""
         self.rename(line, self._as_configured(line.address, {**names, **line.names}))
 
@@ -381,7 +381,7 @@ class Lines:
     def _ports_of(self, line: Line) -> list[Host]:
         return [port for name in line.names if (port := self._hosts.get(name)) and port.exclusive]
 
-    def _as_configured(self, address: Address, names: Names) -> Names:
+    def _as_configured(self, address: Address, names: PortNames) -> PortNames:
         """Follow each port by its name and by its address. One that has left the config is remembered."""
         now = {port.line: address for port in self._ports.get(address, ())}
         for name, former in names.items():
@@ -391,7 +391,7 @@ class Lines:
             now |= {port.line: port.connect for port in ports} or {name: former}
         return now
 
-    def rename(self, line: Line, names: Names) -> None:
+    def rename(self, line: Line, names: PortNames) -> None:
         if names == line.names:
             return
         for name in line.names:

@@ -22,7 +22,7 @@ from gateway.pace import Gate, for_each
 from gateway.store.journal import Journal
 from gateway.store.notices import Notices
 from gateway.store.recorder import Recorder
-from gateway.store.records import Job, Names, PendingLogout
+from gateway.store.records import Job, PendingLogout, PortNames
 from gateway.store.traces import TraceStore
 from gateway.telnet.logout_option import LogoutOption
 from gateway.telnet.reasons import CloseReason, Ending
@@ -98,7 +98,7 @@ class Login:
             self._has_reserved_port = True
             self._services.network.dialer.reserve(self.job.source, self.job.target)
 
-    def record(self, host: Host, facts: DeviceFacts, names: Names, *, may_type: bool = True) -> None:
+    def record(self, host: Host, facts: DeviceFacts, names: PortNames, *, may_type: bool = True) -> None:
         """Make sure of a logout even after a crash, or else of a report that there was none."""
         self.reserve_port(host)
         if self.job.exclusive or Method.COMMAND in host.logout.methods:

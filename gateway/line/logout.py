@@ -16,7 +16,14 @@ from gateway.line.login import Login
 from gateway.line.methods import NO_LOGIN, run_native, run_script
 from gateway.observe.events import EventKind
 from gateway.pace import give_way
-from gateway.store.records import DEVICE_IS_OFF, INTERNAL_ERROR, NOTHING_TYPED, ONLY_WATCHED, Order, Result
+from gateway.store.records import (
+    DEVICE_IS_OFF,
+    INTERNAL_ERROR,
+    NOTHING_TYPED,
+    ONLY_WATCHED,
+    LogoutOrder,
+    LogoutResult,
+)
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import CloseReason, Ending, Reason
 
@@ -24,7 +31,7 @@ if TYPE_CHECKING:
     from gateway.line.line import Line
     from gateway.line.patience import WorkWait
 
-INTERRUPTED = Result(Outcome.UNCONFIRMED, "an operator took the line over before the logout had ended")
+INTERRUPTED = LogoutResult(Outcome.UNCONFIRMED, "an operator took the line over before the logout had ended")
 _TYPE_AHEAD_TIME = 1.0  # what the client typed before the logout gets this long to leave
 
 
@@ -33,13 +40,13 @@ class Logout:
 
     host: Host  # the settings are read when it begins, so that a mended profile reaches a stuck session
 
-    def __init__(self, line: "Line", login: Login, order: Order) -> None:
+    def __init__(self, line: "Line", login: Login, order: LogoutOrder) -> None:
         self.order = order
         self.keeps_client = False  # the client sees the host's output, and stays after `confirmed`
         self.may_type = True  # false for a login that its caller only looked at
         self.is_for_health_check = False  # its caller did nothing, so a failure is not reported
         self.work_wait: WorkWait | None = None  # until the methods may run
-        self.found: Result | None = None  # listening has seen the login end, so no method runs
+        self.found: LogoutResult | None = None  # listening has seen the login end, so no method runs
         self.may_be_called_off = order.reason in (Reason.IDLE, Reason.DISCONNECT)  # by its owner's first key
         self.login_prompt = ""  # at which it has left the device
         self.has_told_client = False
@@ -48,7 +55,7 @@ class Logout:
         self.script_log: ScriptLog | None = None
         self.trace: Trace | None = None
         self.has_begun = False
-        self.result: Result | None = None
+        self.result: LogoutResult | None = None
         self.finished = trio.Event()  # the line has gone on to what follows
         self.scope = trio.CancelScope()  # around the methods, for an operator to cut them short
         self.is_listening = False  # it waits out a restart, which may take long
@@ -56,7 +63,7 @@ class Logout:
         self._line, self._login, self._services = line, login, line.services
         self._traced = 0  # the screen's position
 
-    async def run(self) -> Result:
+    async def run(self) -> LogoutResult:
         """A fault is a failed logout.
 
         The result goes to the line, then to the audit log, and only then is the journal's row cleared. So a
@@ -112,17 +119,17 @@ class Logout:
             self._traced = screen.position - len(screen.open_line())
             self._login.facts = connection.facts
 
-    def _without_keys(self) -> Result:
+    def _without_keys(self) -> LogoutResult:
         if not self.host.logout.has_login:
             return NO_LOGIN
         return NOTHING_TYPED if self._line.session and not self._line.shows_a_login() else ONLY_WATCHED
 
-    async def _carry_out(self, began: float) -> Result:
+    async def _carry_out(self, began: float) -> LogoutResult:
         self._login.record(self.host, self.facts, self._line.names)
         await self._await_journal()
         with self.scope:
             await self._flush_type_ahead(began)
-            attempts: list[Result] = []
+            attempts: list[LogoutResult] = []
             for method in self.host.logout.methods:
                 if attempt := await self._attempt(method):
                     attempts.append(attrs.evolve(attempt, method=method))
@@ -141,13 +148,13 @@ class Logout:
             )
         return INTERRUPTED
 
-    def _found_device_off(self, result: Result) -> bool:
+    def _found_device_off(self, result: LogoutResult) -> bool:
         connection = self.connection
         if result.leaves_no_login or not (self.script_log and connection and self._login.job.exclusive):
             return False
         return not connection.is_gone and self._line.device_has_said_nothing()
 
-    async def _attempt(self, method: Method) -> Result | None:
+    async def _attempt(self, method: Method) -> LogoutResult | None:
         with self._catching_faults():  # after a fault the next method still gets its turn
             try:
                 if method is Method.COMMAND:
@@ -164,7 +171,7 @@ class Logout:
             connection.drop_unsent_keys()
             connection.terminal.typed_at = trio.current_time()
 
-    async def _keep_trace(self, result: Result) -> None:
+    async def _keep_trace(self, result: LogoutResult) -> None:
         if self.trace and result.outcome is not Outcome.CONFIRMED and self.host.logout.keep_trace:
             screen = self.connection.terminal.text_for_operator() if self.connection else ""
             await self._services.traces.keep(self._login.job, self.order, result, self.trace.entries, screen)
@@ -229,12 +236,12 @@ class Logout:
             self._traced = terminal.screen.position
 
 
-def _overall(attempts: list[Result], host: Host) -> Result:
+def _overall(attempts: list[LogoutResult], host: Host) -> LogoutResult:
     if not attempts:
         why = "no method applies to this session" if host.logout.methods else "no logout method is set"
-        return Result(Outcome.UNCONFIRMED, why)
+        return LogoutResult(Outcome.UNCONFIRMED, why)
     outcomes = {attempt.outcome for attempt in attempts}
-    return Result(
+    return LogoutResult(
         next(each for each in (Outcome.CONFIRMED, Outcome.FAILED, Outcome.UNCONFIRMED) if each in outcomes),
         "; ".join(f"{each.method}: {each.detail}" for each in attempts),
         attempts[-1].method,

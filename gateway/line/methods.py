@@ -6,13 +6,13 @@ import trio
 
 from gateway.config.settings import Host
 from gateway.device.logout import guards
-from gateway.device.logout.script import Rules, Script
+from gateway.device.logout.script import Script, ScriptRules
 from gateway.device.logout.verdict import ScriptLog, Verdict
 from gateway.device.outcome import Outcome
 from gateway.device.profile import Profile
 from gateway.line.connection import Connection
 from gateway.net import sockets
-from gateway.store.records import Result
+from gateway.store.records import LogoutResult
 from gateway.telnet import codes
 from gateway.telnet.reasons import Reason
 from gateway.text import spell_duration
@@ -25,10 +25,10 @@ _REDIAL_PAUSE = 0.5
 _REDIAL_PAUSE_IN_A_RESTART = 2.0
 _MOST_HANGUPS = 6
 _TRUST_HINT = "if the line has modem control or leads straight to the device, set logout.trust_connection"
-NO_LOGIN = Result(Outcome.CONFIRMED, "the config declares no login on this line, so no key was sent")
+NO_LOGIN = LogoutResult(Outcome.CONFIRMED, "the config declares no login on this line, so no key was sent")
 
 
-async def run_native(host: Host, logout: "Logout") -> Result | None:
+async def run_native(host: Host, logout: "Logout") -> LogoutResult | None:
     connection = logout.connection
     if not connection or connection.is_gone or host.protocol == "raw":
         return None
@@ -40,15 +40,17 @@ async def run_native(host: Host, logout: "Logout") -> Result | None:
         await logout.wait(limit.deadline)
     side.is_asked_to_log_out = False
     if side.logout_answer == codes.WILL:
-        return Result(Outcome.CONFIRMED, "the host answered WILL LOGOUT")
+        return LogoutResult(Outcome.CONFIRMED, "the host answered WILL LOGOUT")
     if side.logout_answer == codes.WONT:
-        return Result(Outcome.FAILED, "the host answered WONT LOGOUT")
+        return LogoutResult(Outcome.FAILED, "the host answered WONT LOGOUT")
     if connection.is_gone:
-        return Result(Outcome.UNCONFIRMED, "the host hung up without answering")
-    return Result(Outcome.FAILED, f"no answer to DO LOGOUT within {spell_duration(host.logout.timeout)}")
+        return LogoutResult(Outcome.UNCONFIRMED, "the host hung up without answering")
+    return LogoutResult(
+        Outcome.FAILED, f"no answer to DO LOGOUT within {spell_duration(host.logout.timeout)}"
+    )
 
 
-async def run_script(host: Host, logout: "Logout") -> Result | None:
+async def run_script(host: Host, logout: "Logout") -> LogoutResult | None:
     profile = host.logout.profile
     if profile and not profile.has_login:
         return NO_LOGIN
@@ -95,7 +97,7 @@ class _ScriptRun:
     def __init__(self, host: Host, profile: Profile, logout: "Logout") -> None:
         settings = host.logout
         self._host = host
-        self._rules = Rules(
+        self._rules = ScriptRules(
             profile, host.exclusive, settings.quiet, settings.avoid, logout.order.reason is Reason.ADMIN
         )
         self._logout = logout
@@ -107,7 +109,7 @@ class _ScriptRun:
         self._hangups: list[Verdict] = []  # of the connections that ended while a script was on them
         self._dial_error = " in time"
 
-    async def run(self) -> Result | None:
+    async def run(self) -> LogoutResult | None:
         connection = self._logout.connection
         if connection and connection.is_gone:
             last_words = self._hang_up(self._new_script(connection), connection)
@@ -131,7 +133,7 @@ class _ScriptRun:
         if self._hangups:
             return self._result(self._hangups[-1])
         outcome = Outcome.UNCONFIRMED if self._limit.is_waiting else Outcome.FAILED
-        return Result(outcome, f"cannot reconnect to the line{self._dial_error}", retry=True)
+        return LogoutResult(outcome, f"cannot reconnect to the line{self._dial_error}", retry=True)
 
     @property
     def _was_making_progress(self) -> bool:
@@ -197,7 +199,7 @@ class _ScriptRun:
         facts = self._log.to_remember(script.shown, script.wait)
         self._logout.remember(facts, is_listening=self._limit.is_waiting)
 
-    def _result(self, verdict: Verdict, *, was_short_of_time: bool = False) -> Result:
+    def _result(self, verdict: Verdict, *, was_short_of_time: bool = False) -> LogoutResult:
         detail = verdict.detail
         if verdict.is_from_distrust:
             detail += f"; {_TRUST_HINT}"
@@ -206,7 +208,7 @@ class _ScriptRun:
         ):
             detail += f"; an earlier hang-up was no proof: {_TRUST_HINT}"
         may_do_better = was_short_of_time or not verdict.is_final
-        return Result(
+        return LogoutResult(
             verdict.outcome,
             detail,
             retry=self._host.exclusive and may_do_better,

@@ -14,7 +14,7 @@ from gateway.line.login import Login, Services
 from gateway.line.redial import Redial
 from gateway.line.returning import time_ran_out
 from gateway.observe.events import EventKind
-from gateway.store.records import Order
+from gateway.store.records import LogoutOrder
 from gateway.telnet.reasons import Reason
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _NEVER_WAIT = (Reason.REQUESTED, Reason.ADMIN, Reason.TAKEN)
 
 
-class Next(Enum):
+class AfterWait(Enum):
     """What the line does after a step of the wait."""
 
     WAIT = auto()
@@ -34,7 +34,7 @@ class Next(Enum):
 class WorkWait:
     """One login's wait. It is `working` once the command has outlasted the profile's `settle`."""
 
-    def __init__(self, line: "Line", login: Login, order: Order, services: Services) -> None:
+    def __init__(self, line: "Line", login: Login, order: LogoutOrder, services: Services) -> None:
         self.is_working = False
         self.began = trio.current_time()
         if login.pending and login.pending.working_since:  # before a stop or a crash
@@ -44,13 +44,13 @@ class WorkWait:
         self._calm_since = inf  # since when nothing has been working
 
     @staticmethod
-    def applies(line: "Line", order: Order) -> bool:
+    def applies(line: "Line", order: LogoutOrder) -> bool:
         settings, connection = line.settings.logout, line.connection
         if order.reason in _NEVER_WAIT or not (settings.patience and settings.profile and settings.has_login):
             return False
         return not (connection and connection.side.options.record_mode)
 
-    async def step(self, *, is_stopping: bool) -> Next:
+    async def step(self, *, is_stopping: bool) -> AfterWait:
         """Look at the screen, and wait for the next reason to."""
         line, login, now = self._line, self._login, trio.current_time()
         host, connection = line.settings, line.connection
@@ -61,7 +61,7 @@ class WorkWait:
             or not host.logout.profile
             or not (login.job.exclusive or (is_connected and not is_stopping))
         ):
-            return Next.LOG_OUT
+            return AfterWait.LOG_OUT
         settle, wake_at = host.logout.profile.settle, ends_at
         if login.logout and login.logout.may_be_called_off:
             if now < login.clocks.time_limit:
@@ -82,14 +82,14 @@ class WorkWait:
             self._calm_since = min(self._calm_since, now)
             is_fresh = connection and is_connected and (self.is_working or connection.terminal.prompt_is_new)
             if not is_fresh or now >= min(self._calm_since, changed_at) + settle:
-                return Next.LOG_OUT
+                return AfterWait.LOG_OUT
             await line.alarm.wait(min(wake_at, self._calm_since + settle))
-            return Next.WAIT
+            return AfterWait.WAIT
 
         self._calm_since = inf
         if is_stopping:
             self._record()
-            return Next.LEAVE_TO_NEXT_START
+            return AfterWait.LEAVE_TO_NEXT_START
         working_from = connection.terminal.typed_at + settle if connection and not self.is_working else -inf
         if now < working_from:
             wake_at = min(wake_at, working_from)
@@ -101,7 +101,7 @@ class WorkWait:
         else:
             line.let_client_go("The connection to the host has ended. Your command goes on running.")
             await self._redial.step(login.job.client_address, host, login.facts, wake_at)
-        return Next.WAIT
+        return AfterWait.WAIT
 
     def _record(self) -> None:
         login, line = self._login, self._line

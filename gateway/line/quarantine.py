@@ -1,7 +1,7 @@
 """When a line is quarantined, and how it heals.
 
-A quarantine is only for a login that may be alive. The line stays connected, or dials again, and a `Listener`
-reads its output. A sign of the end frees it, and new evidence starts another logout.
+A quarantine is only for a login that may be alive. The line stays connected, or dials again, and a
+`QuarantineListener` reads its output. A sign of the end frees it, and new evidence starts another logout.
 """
 
 import logging
@@ -13,8 +13,8 @@ import attrs
 import trio
 
 from gateway.config.settings import Host
-from gateway.device.listener import Finding, Listener
-from gateway.device.logout.script import Rules
+from gateway.device.listener import Finding, QuarantineListener
+from gateway.device.logout.script import ScriptRules
 from gateway.device.logout.verdict import ScriptLog, Verdict
 from gateway.device.outcome import Method
 from gateway.device.state import Running
@@ -22,7 +22,7 @@ from gateway.line.connection import Connection
 from gateway.line.login import Login
 from gateway.line.logout import INTERRUPTED, Logout
 from gateway.line.redial import REFUSAL_TIME, Redial
-from gateway.store.records import Order, Quarantine, Result
+from gateway.store.records import LogoutOrder, LogoutResult, Quarantine
 from gateway.telnet.reasons import Reason
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 _SOMEONE_ELSE = "someone else then typed on the device, so the gateway has stopped listening"
 
 
-def conclude(lines: "Lines", line: "Line", login: Login, logout: Logout, result: Result) -> None:
+def conclude(lines: "Lines", line: "Line", login: Login, logout: Logout, result: LogoutResult) -> None:
     """Take a logout's result. This and an operator's `release` are all that frees a line."""
     has_quarantine = bool(lines.at(line.address).quarantine)
     was_released = result is INTERRUPTED and login.lifts_quarantine and not has_quarantine
@@ -50,7 +50,7 @@ def conclude(lines: "Lines", line: "Line", login: Login, logout: Logout, result:
     login.is_accounted_for = True
 
 
-def quarantine(lines: "Lines", line: "Line", login: Login, result: Result, *, may_type: bool) -> None:
+def quarantine(lines: "Lines", line: "Line", login: Login, result: LogoutResult, *, may_type: bool) -> None:
     own_line, job, logout = lines.at(line.address), login.job, login.logout
     before = own_line.quarantine
     is_same = before is not None and before.job.session == job.session
@@ -77,7 +77,7 @@ class Healing:
         self._lines, self._line = lines, line
         self._redial = Redial(line)
         self.failed: ScriptLog | None = None
-        self._listener: Listener | None = None
+        self._listener: QuarantineListener | None = None
         self._connection: Connection | None = None  # that of the listener
 
     def follow(self, failed: ScriptLog | None) -> None:
@@ -125,7 +125,7 @@ class Healing:
             )
             self._lines.quarantine(changed)
         elif isinstance(finding, Verdict):
-            result = Result(finding.outcome, finding.detail, Method.SCRIPT, login_ended=True)
+            result = LogoutResult(finding.outcome, finding.detail, Method.SCRIPT, login_ended=True)
             self._begin_logout(quarantine, connection).found = result
         elif finding is Finding.TRY_AGAIN and self._lines.will_retry(quarantine):
             self._begin_logout(quarantine, connection).has_typed = True  # so it counts, whatever comes of it
@@ -136,20 +136,24 @@ class Healing:
             return min(listener.deadline, self._redial.look_for_prompt(connection, host) if may_look else inf)
         return -inf
 
-    def _listener_on(self, connection: Connection, quarantine: Quarantine, host: Host) -> Listener | None:
+    def _listener_on(
+        self, connection: Connection, quarantine: Quarantine, host: Host
+    ) -> QuarantineListener | None:
         settings = host.logout
         if connection is not self._connection and settings.profile:
             failed = self.failed or ScriptLog(not settings.trust_connection)
             failed.keeps_hands_off |= quarantine.facts.hands_off
-            rules = Rules(settings.profile, on_line=True, quiet=settings.quiet)
-            self._listener = Listener(rules, connection.terminal, failed, is_redial=connection.side.redialled)
+            rules = ScriptRules(settings.profile, on_line=True, quiet=settings.quiet)
+            self._listener = QuarantineListener(
+                rules, connection.terminal, failed, is_redial=connection.side.redialled
+            )
             self._connection = connection
         return self._listener if connection is self._connection else None
 
     def _begin_logout(self, quarantine: Quarantine, connection: Connection) -> Logout:
         job, host = self._lines.as_configured(quarantine)
         login = Login(job, host, self._lines.services, connection.facts)
-        logout = self._line.begin_logout(login, Order(Reason.RECOVERY))
+        logout = self._line.begin_logout(login, LogoutOrder(Reason.RECOVERY))
         if connection.terminal.shown_now.current.sign:
             logout.work_wait = None  # the command has had its time
         return logout

@@ -20,7 +20,7 @@ from gateway.net.admission import Place
 from gateway.net.leg import Leg, ignore
 from gateway.observe.events import Event, EventKind
 from gateway.store.recorder import Recording
-from gateway.store.recording_format import Kind
+from gateway.store.recording_format import EntryKind
 from gateway.store.records import Job
 from gateway.telnet.messages import encode_line
 
@@ -112,7 +112,9 @@ class Readers:
         self.connect()
         if before and not self._recording and (line.login or before.port.record.when == "always"):
             before.mark(
-                "output is missing from here on: a reload has ended the recording", self._session, Kind.GAP
+                "output is missing from here on: a reload has ended the recording",
+                self._session,
+                EntryKind.GAP,
             )
         line.wake()
 
@@ -305,4 +307,4 @@ class Readers:
         is_amiss = self.is_always_connected or (login and login.job.exclusive and not login.is_accounted_for)
         port = line.lines.recorded_port(line) if is_amiss else None
         if port and (recording := line.services.recorder.of(port)):
-            recording.mark(f"output is missing from here on: {why}", kind=Kind.GAP)
+            recording.mark(f"output is missing from here on: {why}", kind=EntryKind.GAP)

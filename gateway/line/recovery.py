@@ -18,19 +18,19 @@ from gateway.line.logout import Logout
 from gateway.observe.events import EventKind, LineState
 from gateway.observe.log import ALWAYS
 from gateway.pace import give_way
-from gateway.store.records import INTERNAL_ERROR, Job, Order, PendingLogout, Quarantine, Result
+from gateway.store.records import INTERNAL_ERROR, Job, LogoutOrder, LogoutResult, PendingLogout, Quarantine
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import Reason
 
 _log = logging.getLogger(__name__)
-_RECOVERY = Order(Reason.RECOVERY)
-_NOT_CONFIGURED = Result(
+_RECOVERY = LogoutOrder(Reason.RECOVERY)
+_NOT_CONFIGURED = LogoutResult(
     Outcome.FAILED, "the host is not configured, or now leads elsewhere with other methods"
 )
-_CUT_OFF = Result(
+_CUT_OFF = LogoutResult(
     Outcome.UNCONFIRMED, "the gateway went down before the logout had ended, and only a command can run later"
 )
-_TAKEN = Result(Outcome.FAILED, "a caller has taken the line meanwhile")
+_TAKEN = LogoutResult(Outcome.FAILED, "a caller has taken the line meanwhile")
 
 
 class Recovery:
@@ -44,7 +44,7 @@ class Recovery:
         """When this returns, every line and host that needs a logout is closed to callers."""
         if left:
             _log.warning("recovering the logouts that were left owed: %d", len(left), extra=ALWAYS)
-        unreachable: list[tuple[Job, Result]] = []
+        unreachable: list[tuple[Job, LogoutResult]] = []
         for pending in left:
             job = pending.job
             if pending.can_only_be_reported:
@@ -77,7 +77,7 @@ class Recovery:
         else:
             self._by_host[host.name].append(logout)
 
-    async def _give_up(self, jobs: list[tuple[Job, Result]]) -> None:
+    async def _give_up(self, jobs: list[tuple[Job, LogoutResult]]) -> None:
         """A row is cleared only once its audit entry is written."""
         async with self._services.logout_gate.passing("a session from before the start"):
             for job, result in jobs:
@@ -87,7 +87,7 @@ class Recovery:
             for job, _ in jobs:
                 self._services.journal.clear(job.session)
 
-    def _report(self, job: Job, order: Order, result: Result) -> None:
+    def _report(self, job: Job, order: LogoutOrder, result: LogoutResult) -> None:
         self._services.observer.emit(job.event(EventKind.LOGOUT_BEGAN))
         if not (job.exclusive and self._lines.at(job.connect).quarantine):
             self._services.notices.take_result(job, result)
@@ -104,7 +104,9 @@ class Recovery:
                     logouts.pop()
         return not logouts
 
-    async def log_out_line(self, job: Job, facts: DeviceFacts, order: Order, trace: Trace | None) -> Result:
+    async def log_out_line(
+        self, job: Job, facts: DeviceFacts, order: LogoutOrder, trace: Trace | None
+    ) -> LogoutResult:
         """Log out whatever is on a line that has no session."""
         line = self._lines.at(job.connect)
         self._lines.disown(line)

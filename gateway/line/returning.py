@@ -12,7 +12,7 @@ import trio
 from gateway.line.attachment import WAITS_FOR_WORK, Arrival, Attachment, Role
 from gateway.line.login import Login, Session
 from gateway.line.logout import Logout
-from gateway.store.records import Order
+from gateway.store.records import LogoutOrder
 from gateway.telnet.reasons import CloseReason, Ending, Reason
 
 if TYPE_CHECKING:
@@ -82,6 +82,6 @@ def time_ran_out(line: "Line", logout: Logout) -> None:
     """The time limit has come, while a logout waited that the owner could have called off."""
     logout.may_be_called_off = False
     if line.writer and line.writer.role is Role.RETURNED:
-        logout.order = Order(Reason.MAX_DURATION)
+        logout.order = LogoutOrder(Reason.MAX_DURATION)
         line.follow_logout(logout)
         line.writer.tell_of_wait(logout, WAITS_FOR_WORK)

@@ -49,7 +49,7 @@ def log_event(event: Event) -> None:
         _log.log(level, "%s: %s: %s%s", where, who, what, why, extra={"topic": topic})
 
 
-class _Handler(logging.Handler):
+class _LogHandler(logging.Handler):
     """Never blocks, never floods, and writes each message as printable text."""
 
     def __init__(self, writer: LineWriter) -> None:
@@ -88,14 +88,14 @@ def _where(error: BaseException) -> list[str]:
 
 def flush_diagnostics() -> None:
     for handler in _log.handlers:
-        if isinstance(handler, _Handler):
+        if isinstance(handler, _LogHandler):
             handler.writer.flush()
 
 
 @contextmanager
 def diagnostics(level: str) -> Iterator[None]:
     writer = LineWriter(os.dup(2), on_error=lambda _: None)  # there is nowhere left to complain
-    handler = _Handler(writer)
+    handler = _LogHandler(writer)
     _log.addHandler(handler)
     _log.setLevel(level.upper())
     try:

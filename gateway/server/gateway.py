@@ -31,7 +31,7 @@ from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
 from gateway.server.http import HttpServer
 from gateway.server.line_access import LineAccess
-from gateway.server.listeners import Bound, Listeners, Service
+from gateway.server.listeners import Listeners, PreparedListeners, Service
 from gateway.server.metrics_port import MetricsRoutes
 from gateway.server.people import People
 from gateway.server.reception import Reception
@@ -162,7 +162,7 @@ class Gateway:
         return not self.lines.is_stopping
 
     async def run(
-        self, bound: Bound, pending: list[PendingLogout], task_status: trio.TaskStatus[None]
+        self, bound: PreparedListeners, pending: list[PendingLogout], task_status: trio.TaskStatus[None]
     ) -> None:
         async with trio.open_nursery() as nursery:
             await nursery.start(self.lines.run)
@@ -174,7 +174,7 @@ class Gateway:
             await self.listeners.apply(self.config, bound)
             task_status.started()
 
-    def _configure(self, config: Config, bound: Bound) -> None:
+    def _configure(self, config: Config, bound: PreparedListeners) -> None:
         """Give every part the config, in one step. The listeners come after, as they let callers in."""
         self.config = config
         self.lines.configure(config.hosts)

@@ -28,7 +28,7 @@ from gateway.line.login import Login
 from gateway.net.admission import Refusal, Refused
 from gateway.observe.events import EventKind, LineState
 from gateway.server.caller import Caller
-from gateway.store.records import Order
+from gateway.store.records import LogoutOrder
 from gateway.telnet.reasons import Reason
 from gateway.text import printable, spell_duration
 
@@ -185,7 +185,7 @@ class LineAccess:
             text = _with_holder("This line is quarantined, so it cannot be taken.", holder, identity)
             raise Refused(Refusal.QUARANTINED, "the last logout was not confirmed", text)
 
-        order = Order(Reason.TAKEN, operator=identity.person, note=caller.note)
+        order = LogoutOrder(Reason.TAKEN, operator=identity.person, note=caller.note)
         if not line.login and line.quarantine and not line.is_reserved:
             job, facts = line.quarantine.job.renamed(port), line.quarantine.facts
             line.begin_logout(Login(job, port, self._lines.services, facts), order)

@@ -33,10 +33,10 @@ _log = logging.getLogger(__name__)
 _BATCH = 32
 _RETRY = 0.1
 # Takes the listener's `listen`, the new connection, and its peer.
-Handler = Callable[[Address, socket.socket, Address], None]
+AcceptHandler = Callable[[Address, socket.socket, Address], None]
 
 
-class Spare:
+class SpareDescriptor:
     """A descriptor kept in reserve. Giving it up makes room to tell one caller that there is no room."""
 
     def __init__(self) -> None:
@@ -85,11 +85,11 @@ class Acceptor:
     With a task for each of 10,000 listeners, the garbage collector's pauses would be felt in typing.
     """
 
-    def __init__(self, on_caller: Handler, on_overflow: Handler) -> None:
+    def __init__(self, on_caller: AcceptHandler, on_overflow: AcceptHandler) -> None:
         """`on_overflow` is for when descriptors have run out. It must close the socket before it returns."""
         self._on_caller, self._on_overflow = on_caller, on_overflow
         self._selector = selectors.DefaultSelector()
-        self._spare = Spare()
+        self._spare = SpareDescriptor()
         self.gate = Gate()  # while it is shut, callers wait in the kernel
 
     def watch(self, listener: Listener) -> None:
@@ -142,7 +142,7 @@ class Acceptor:
         return True
 
 
-def _accept_one(listener: Listener, handler: Handler) -> None:
+def _accept_one(listener: Listener, handler: AcceptHandler) -> None:
     sock, peer = listener.sock.accept()
     sock.setblocking(False)
     handler(listener.listen, sock, sockets.address_of(peer) if isinstance(peer, tuple) else listener.listen)
@@ -165,7 +165,7 @@ Serve = Callable[[socket.socket], Awaitable[None]]
 
 
 @attrs.define
-class Bound:
+class PreparedListeners:
     """The listeners that a config wants, made ready by `Listeners.bind`."""
 
     # What each address serves. Where hosts that intercept share one, it has the first.
@@ -214,9 +214,9 @@ class Listeners:
 
     # Opening
 
-    async def bind(self, config: Config) -> Bound:
+    async def bind(self, config: Config) -> PreparedListeners:
         """Open the listeners that `config` adds: all of them, or none. They take no caller before `apply`."""
-        bound = Bound()
+        bound = PreparedListeners()
         needs_met: set[tuple[bool, str]] = set()
 
         def want(host: Host) -> None:
@@ -241,7 +241,7 @@ class Listeners:
             raise
         return bound
 
-    async def _open_missing(self, bound: Bound) -> None:
+    async def _open_missing(self, bound: PreparedListeners) -> None:
         self._take_inherited(bound)
         missing = [
             address for address in bound.wanted if address not in self._open and address not in bound.added
@@ -272,7 +272,7 @@ class Listeners:
         await for_each(self._open.items(), note_if_leaving)
         await for_each(missing, open_one)
 
-    def _take_inherited(self, bound: Bound) -> None:
+    def _take_inherited(self, bound: PreparedListeners) -> None:
         for address, listener in self.inherited.items():
             if address in bound.wanted:
                 bound.added[address] = listener
@@ -294,7 +294,7 @@ class Listeners:
 
     # Swapping
 
-    async def apply(self, config: Config, bound: Bound) -> None:
+    async def apply(self, config: Config, bound: PreparedListeners) -> None:
         """Swap to `config`. A listener whose address stays is never closed, so it loses no caller."""
         # Every caller from here on gets the new settings, however long the rest takes.
         self._hosts.update(bound.wanted)
@@ -322,7 +322,7 @@ class Listeners:
         if config.metrics and config.metrics in bound.added:
             _log.info("metrics are on http://%s/metrics", bound.added[config.metrics].address, extra=ALWAYS)
 
-    def _announce(self, config: Config, bound: Bound, table: list[Host]) -> None:
+    def _announce(self, config: Config, bound: PreparedListeners, table: list[Host]) -> None:
         host = table[0]
         if not (host.listen and any(each.listen in bound.added for each in table)):
             return

@@ -29,7 +29,7 @@ from gateway.errors import ConfigError, Failure
 from gateway.telnet.reasons import Reason
 
 # One line of the log. It has an `event`, and a `time` as `log_time` writes it.
-Entry = dict[str, Any]
+AuditEntry = dict[str, Any]
 # An entry in which one of these is neither text nor null is damaged.
 _TEXT_FIELDS = frozenset(
     "event session host client reason user outcome line operator note detail resumes "
@@ -84,14 +84,14 @@ def with_rotated(log: Path) -> list[Path]:
     return found
 
 
-def read_entries(paths: list[Path], complain: Callable[[str], None]) -> Iterator[Entry]:
+def read_entries(paths: list[Path], complain: Callable[[str], None]) -> Iterator[AuditEntry]:
     """Merge the files by time. Damage is reported and skipped.
 
     Every file is opened first, so a rotation meanwhile loses nothing.
     """
     damaged = 0
 
-    def entries_of(path: Path, file: io.BufferedReader) -> Iterator[Entry]:
+    def entries_of(path: Path, file: io.BufferedReader) -> Iterator[AuditEntry]:
         nonlocal damaged
         number = 0
         try:
@@ -119,7 +119,7 @@ def log_time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def _parse(line: bytes) -> Entry | None:
+def _parse(line: bytes) -> AuditEntry | None:
     """Return None for a damaged line."""
     if len(line) > LONGEST_LINE:
         return None
@@ -189,7 +189,7 @@ _SHOWN_IF_SET = "detail line certificate earlier_users held working resumes oper
 
 
 @attrs.define
-class Record:
+class SessionRecord:
     """One session, as far as the log shows it. Times are text, as in the log."""
 
     session: str
@@ -216,7 +216,7 @@ class Record:
     note: str | None = None
     idle_limit: float | None = None
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: AuditEntry) -> None:
         """Update the record with the session's next entry."""
         self.certificate = self.certificate or entry.get("certificate")
         self.person = self.person or entry.get("person") or self.certificate  # 0.3.0 wrote no `person`
@@ -242,7 +242,7 @@ class Record:
                 self.working, self.is_waiting = self.working or entry["time"], True
                 self.reason = self.reason or entry.get("reason")
 
-    def _add_logout(self, entry: Entry) -> None:
+    def _add_logout(self, entry: AuditEntry) -> None:
         logout = {field: entry.get(field) or None for field in _LOGOUT_FIELDS}
         self.is_waiting = False
         if logout in self.logouts:  # an entry may be in the log twice
@@ -293,7 +293,7 @@ def _seconds(value: object) -> float | None:
 
 
 @attrs.frozen
-class Query:
+class SessionQuery:
     """Picks the sessions that match every field that is set, and were open at some time in the span."""
 
     host: str | None = None  # a host's name, or a line's
@@ -304,7 +304,7 @@ class Query:
     session: str | None = None
     person: str | None = None  # as `person_name` spells it
 
-    def picks(self, record: Record) -> bool:
+    def picks(self, record: SessionRecord) -> bool:
         return (
             self.host in (None, record.host, record.line)
             and self.user in (None, record.user, *record.earlier_users)
@@ -316,12 +316,12 @@ class Query:
         )
 
 
-def sessions(entries: Iterable[Entry]) -> Iterator[Record]:
+def sessions(entries: Iterable[AuditEntry]) -> Iterator[SessionRecord]:
     """Yield every session that the entries name, oldest first."""
     runs = _Runs()
     try:
         with closing(sqlite3.connect("")) as database:  # a temporary file, which has no name
-            table = _Table(database)
+            table = _SessionTable(database)
             for entry in entries:
                 if entry.get("session") and entry["event"] in _SESSION_EVENTS:
                     table.record_for(entry).add(entry)
@@ -340,15 +340,15 @@ def sessions(entries: Iterable[Entry]) -> Iterator[Record]:
 
 _QUICK_MARSHAL = 2  # later versions look for repeated objects
 _HASHES = 1 << 23
-_values_of = attrgetter(*attrs.fields_dict(Record))
+_values_of = attrgetter(*attrs.fields_dict(SessionRecord))
 
 
-class _Table:
+class _SessionTable:
     """The records, by session. A row holds a record's fields in one value, so a new field needs no column."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
-        self._in_memory: dict[str, Record] = {}
+        self._in_memory: dict[str, SessionRecord] = {}
         self._hashes_seen = bytearray(_HASHES)  # so that a new session seldom costs a query
         database.executescript("""
             PRAGMA journal_mode = OFF;
@@ -357,7 +357,7 @@ class _Table:
             CREATE TABLE sessions (session BLOB UNIQUE, time TEXT, record BLOB);
         """)
 
-    def record_for(self, entry: Entry) -> Record:
+    def record_for(self, entry: AuditEntry) -> SessionRecord:
         """Find or begin the entry's record. It may be changed until the next call."""
         session = entry["session"]
         if record := self._in_memory.get(session):
@@ -366,16 +366,18 @@ class _Table:
             self._write_out()
         slot, query = hash(session) % _HASHES, "SELECT record FROM sessions WHERE session = ?"
         if self._hashes_seen[slot] and (row := self._database.execute(query, [_key(session)]).fetchone()):
-            record = Record(*marshal.loads(row[0]))
+            record = SessionRecord(*marshal.loads(row[0]))
         else:
-            record = Record(session, entry["time"], entry.get("host"), entry.get("line"), entry.get("client"))
+            record = SessionRecord(
+                session, entry["time"], entry.get("host"), entry.get("line"), entry.get("client")
+            )
         self._in_memory[session], self._hashes_seen[slot] = record, True
         return record
 
-    def oldest_first(self) -> Iterator[Record]:
+    def oldest_first(self) -> Iterator[SessionRecord]:
         self._write_out()
         for (data,) in self._database.execute("SELECT record FROM sessions ORDER BY time, rowid"):
-            yield Record(*marshal.loads(data))
+            yield SessionRecord(*marshal.loads(data))
 
     def _write_out(self) -> None:
         self._database.executemany(
@@ -413,14 +415,14 @@ class _Runs:
         self._has_starts = False
         self._expects_new_id = False  # no new run's session has followed the last `start` or `upgrade` yet
 
-    def add_other_entry(self, entry: Entry) -> None:
+    def add_other_entry(self, entry: AuditEntry) -> None:
         if entry["event"] == "start":
             self._restarts.append(entry["time"])
             self._has_starts = self._expects_new_id = True
         elif entry["event"] == "upgrade":
             self._expects_new_id = True
 
-    def add_session_entry(self, entry: Entry) -> None:
+    def add_session_entry(self, entry: AuditEntry) -> None:
         run = entry["session"].rpartition("-")[0]
         if entry["event"] in ("logout", "working") and entry.get("reason") in _LATE_REASONS:
             # A line's logout of recovery may be a retry within the same run.

@@ -29,7 +29,7 @@ from gateway.device.state import (
     Style,
     Work,
 )
-from gateway.store.records import NOWHERE, Job, Names, Notice, PendingLogout, Quarantine
+from gateway.store.records import NOWHERE, Job, Notice, PendingLogout, PortNames, Quarantine
 
 FORMAT_VERSION = 4
 # Format 1 knew a quarantined line by name alone. While no line has that name, this port marks its address.
@@ -163,7 +163,7 @@ def read_notice(value: str) -> Notice:
     )
 
 
-def read_names(row: _Row) -> Names:
+def read_names(row: _Row) -> PortNames:
     return {name: Address(*connect) for name, connect in dict(row["names"]).items()}
 
 

@@ -7,7 +7,7 @@ import attrs
 
 from gateway.device.outcome import Outcome
 from gateway.store.journal import Journal
-from gateway.store.records import Job, Notice, Result
+from gateway.store.records import Job, LogoutResult, Notice
 
 MOST_NOTICES = 10_000
 _LONGEST_DETAIL = 500
@@ -30,7 +30,7 @@ class Notices:
         """Over a copy, oldest first."""
         return iter(list(self._by_session.values()))
 
-    def take_result(self, job: Job, result: Result) -> None:
+    def take_result(self, job: Job, result: LogoutResult) -> None:
         """Only a session's own logout, if it is confirmed, shows that its job has ended."""
         if result.outcome is Outcome.CONFIRMED or result.device_is_off:
             self.clear(job.session)

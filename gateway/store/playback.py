@@ -22,8 +22,8 @@ from gateway.errors import Failure
 from gateway.store.recording_format import (
     FOLDER,
     SETTINGS,
-    Entry,
-    Kind,
+    EntryKind,
+    RecordedEntry,
     Segment,
     decode,
     folder_of,
@@ -49,8 +49,8 @@ class Selection(NamedTuple):
     until: float = inf
 
 
-Played = tuple[str, Entry]  # with the name of its port
-CAUGHT_UP: Played = ("", Entry(0.0, -1, "", b""))
+Played = tuple[str, RecordedEntry]  # with the name of its port
+CAUGHT_UP: Played = ("", RecordedEntry(0.0, -1, "", b""))
 
 
 def select_line(state_dir: Path, line: str) -> Selection:
@@ -124,7 +124,7 @@ def play(selection: Selection, *, follow: bool = False) -> Iterator[Played | Non
         is_last = not follow or time.time() > selection.until + _WRITING_DELAY
         streams = [reader.read(is_last=is_last) for reader in readers.values()]
         for line, entry in heapq.merge(*streams, key=lambda played: played[1].time):
-            is_wanted = entry.kind == Kind.DAMAGE or selection.since <= entry.time <= selection.until
+            is_wanted = entry.kind == EntryKind.DAMAGE or selection.since <= entry.time <= selection.until
             yield (line, entry) if is_wanted else None
         if is_last:
             return
@@ -155,7 +155,7 @@ class _File:
     def tell(self) -> int:
         return self._position
 
-    def entries(self, segment: Segment, *, is_growing: bool) -> Iterator[Entry]:
+    def entries(self, segment: Segment, *, is_growing: bool) -> Iterator[RecordedEntry]:
         return decode(cast(BinaryIO, self), segment, is_growing=is_growing)
 
 
@@ -168,23 +168,23 @@ class _SessionFilter:
     def __init__(self, session: str) -> None:
         self.session = session
         self._has_begun = self._has_ended = False
-        self._held: deque[Entry] = deque(maxlen=_MOST_GAPS_HELD)
+        self._held: deque[RecordedEntry] = deque(maxlen=_MOST_GAPS_HELD)
 
     @property
     def is_open(self) -> bool:
         return self._has_begun and not self._has_ended
 
-    def pick(self, entry: Entry) -> list[Entry]:
+    def pick(self, entry: RecordedEntry) -> list[RecordedEntry]:
         if entry.session == self.session:
             picked = [*self._held, entry]
             self._held.clear()
             self._has_begun = True
-            self._has_ended |= entry.kind == Kind.END
+            self._has_ended |= entry.kind == EntryKind.END
             return picked
-        if entry.kind in (Kind.GAP, Kind.CRASH) and self.is_open:
-            self._has_ended = entry.kind == Kind.CRASH
+        if entry.kind in (EntryKind.GAP, EntryKind.CRASH) and self.is_open:
+            self._has_ended = entry.kind == EntryKind.CRASH
             return [entry]
-        if entry.kind in (Kind.GAP, Kind.CRASH) and self._has_begun:
+        if entry.kind in (EntryKind.GAP, EntryKind.CRASH) and self._has_begun:
             self._held.append(entry)
         return []
 
@@ -239,7 +239,7 @@ class _PortReader:
             while high - low > _SMALLEST_BISECTION and self._time < self._selection.since:
                 file.seek(middle := (low + high) // 2)
                 entries, skipped = file.entries(segment, is_growing=True), 0
-                if (entry := next(entries, None)) and entry.kind == Kind.DAMAGE:
+                if (entry := next(entries, None)) and entry.kind == EntryKind.DAMAGE:
                     skipped, entry = int(entry.data), next(entries, None)
                 if entry and entry.time < self._selection.since - _SLACK:
                     low, start = middle, middle + skipped
@@ -256,7 +256,7 @@ class _PortReader:
         try:
             for entry in file.entries(segment, is_growing=is_growing):
                 self._time = entry.time
-                if entry.kind == Kind.DAMAGE:
+                if entry.kind == EntryKind.DAMAGE:
                     yield self._damage(f"{file.path.name} is damaged: {int(entry.data)} bytes are skipped")
                 elif entry.time > self._selection.until + _SLACK:
                     self._file = None
@@ -272,7 +272,7 @@ class _PortReader:
             yield self._damage(f"{file.path.name} {cause}, so output may be missing")
 
     def _damage(self, text: str) -> Played:
-        return self._line, Entry(self._time, Kind.DAMAGE, "", text.encode())
+        return self._line, RecordedEntry(self._time, EntryKind.DAMAGE, "", text.encode())
 
     def _has_torn_end(self) -> bool:
         """Return whether the file ends in part of an entry, which no write is about to finish."""

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import trio
 
-from gateway.config.settings import Host, Record
+from gateway.config.settings import Host, RecordSettings
 from gateway.observe.audit import rfc3339
 from gateway.observe.events import Event, EventKind
 from gateway.store.recording_format import (
@@ -24,7 +24,7 @@ from gateway.store.recording_format import (
     HEADING,
     LONGEST_DATA,
     SETTINGS,
-    Kind,
+    EntryKind,
     Segment,
     encode,
     folder_of,
@@ -61,7 +61,7 @@ class Recording:
         if self.size > _MOST_OF_ONE or recorder.waiting > _MOST_OF_ALL:
             if not self._is_overflowing:
                 self._is_overflowing = True
-                self.mark("output is missing from here on: the disk does not keep up", kind=Kind.GAP)
+                self.mark("output is missing from here on: the disk does not keep up", kind=EntryKind.GAP)
                 recorder.report(f"{self.port.line}: the disk does not keep up")
             return
         self._is_overflowing = False
@@ -72,7 +72,7 @@ class Recording:
         if self.size > _HURRY_AT:
             recorder.hurry.set()
 
-    def mark(self, text: str, session: str = "", kind: Kind = Kind.MARK) -> None:
+    def mark(self, text: str, session: str = "", kind: EntryKind = EntryKind.MARK) -> None:
         if self.size < 2 * _MOST_OF_ONE:
             data = text.encode(errors="replace")[:LONGEST_DATA]
             self.gathered.append((time.time(), kind, session, data))
@@ -162,7 +162,8 @@ class Recorder:
         for folder in self._folders.values() if has_crashed else ():
             if (port := self._ports.get(folder.line)) and (recording := self.of(port)):
                 recording.mark(
-                    "output may be missing: the gateway went down, and has started again", kind=Kind.CRASH
+                    "output may be missing: the gateway went down, and has started again",
+                    kind=EntryKind.CRASH,
                 )
 
     def flush(self, patience: float = 2.0) -> bool:
@@ -207,7 +208,7 @@ class Recorder:
     def mark_event(self, port: Host, event: Event) -> None:
         if (text := _describe(event)) and (recording := self.of(port)):
             recording.mark(
-                text, event.session or "", Kind.END if event.kind is EventKind.CLOSE else Kind.MARK
+                text, event.session or "", EntryKind.END if event.kind is EventKind.CLOSE else EntryKind.MARK
             )
 
 
@@ -250,7 +251,9 @@ def _find_folders(root: Path) -> "tuple[list[_Folder], bool]":
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored, folder = json.loads(settings.read_bytes()), _Folder(settings.parent)
             folder.use(
-                stored["host"], stored["line"], Record("off", float(stored["keep"]), int(stored["max_size"]))
+                stored["host"],
+                stored["line"],
+                RecordSettings("off", float(stored["keep"]), int(stored["max_size"])),
             )
             folders.append(folder)
     return folders, (root / _RUNNING).exists()
@@ -264,14 +267,14 @@ class _Folder:
         self.host = self.line = ""
         self.problem: str | None = None
         self.expires_at = -inf  # when `trim` next has something to do
-        self._settings = Record()
+        self._settings = RecordSettings()
         self._segment: Segment | None = None
         self._room, self._ends_at = 0, -inf  # when either runs out, the next file begins
         self._last_start = 0
         self._sessions: set[str] = set()  # those that this file has
         self._missing_since = 0.0
 
-    def use(self, host: str, line: str, settings: Record) -> None:
+    def use(self, host: str, line: str, settings: RecordSettings) -> None:
         if (host, line, settings.keep, settings.max_size) != self._stored:
             self.host, self.line, self._settings = host, line, settings
             self.expires_at = self._ends_at = -inf
@@ -292,7 +295,7 @@ class _Folder:
                 raise OSError(0, "the disk is nearly full, and the rest of it is left to the journal")
             if self.problem:
                 text = f"output is missing since {rfc3339(self._missing_since)}: {self.problem}"
-                gathered = [(now, Kind.GAP, "", text.encode()), *gathered]
+                gathered = [(now, EntryKind.GAP, "", text.encode()), *gathered]
             if gathered:
                 self._append(gathered)
             self.problem = None
@@ -302,7 +305,7 @@ class _Folder:
                 self.problem, self._missing_since = error.strerror or str(error), now
                 with suppress(OSError):
                     self._append(
-                        [(now, Kind.GAP, "", f"output is missing from here on: {self.problem}".encode())]
+                        [(now, EntryKind.GAP, "", f"output is missing from here on: {self.problem}".encode())]
                     )
             return 0
 

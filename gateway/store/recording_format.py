@@ -41,7 +41,7 @@ _LONGEST_ENTRY = _HEAD.size + _BODY.size + 255 + LONGEST_DATA
 _READ_SIZE = 16 << 10
 
 
-class Kind(IntEnum):
+class EntryKind(IntEnum):
     """The numbers are part of the format."""
 
     OUTPUT = 0
@@ -52,7 +52,7 @@ class Kind(IntEnum):
     DAMAGE = 255  # never stored: a reader has skipped bytes
 
 
-class Entry(NamedTuple):
+class RecordedEntry(NamedTuple):
     time: float
     kind: int
     session: str
@@ -92,7 +92,7 @@ def encode(time: float, kind: int, session: bytes, data: bytes, salt: int) -> by
     return _HEAD.pack(_START, crc32(body, salt)) + body
 
 
-def decode(file: BinaryIO, segment: Segment, *, is_growing: bool = False) -> Iterator[Entry]:
+def decode(file: BinaryIO, segment: Segment, *, is_growing: bool = False) -> Iterator[RecordedEntry]:
     """Yield the entries from the file's position on, and one of kind DAMAGE for each stretch that is skipped.
 
     The unfinished end of a file that `is_growing` is no damage, and the file is left positioned before it.
@@ -110,7 +110,7 @@ def decode(file: BinaryIO, segment: Segment, *, is_growing: bool = False) -> Ite
             continue
         if found := _entry_at(data, at, segment.salt):
             if skipped:
-                yield Entry(time, Kind.DAMAGE, "", b"%d" % skipped)
+                yield RecordedEntry(time, EntryKind.DAMAGE, "", b"%d" % skipped)
             (entry, at), skipped = found, 0
             time = entry.time
             yield entry
@@ -122,7 +122,7 @@ def decode(file: BinaryIO, segment: Segment, *, is_growing: bool = False) -> Ite
             skipped, at = skipped + following - at, following
     file.seek(at - len(data), 1)
     if skipped:
-        yield Entry(time, Kind.DAMAGE, "", b"%d" % skipped)
+        yield RecordedEntry(time, EntryKind.DAMAGE, "", b"%d" % skipped)
 
 
 def _begins_entry(file: BinaryIO, position: int, salt: int) -> bool:
@@ -131,7 +131,7 @@ def _begins_entry(file: BinaryIO, position: int, salt: int) -> bool:
     return _entry_at(file.read(_LONGEST_ENTRY), 0, salt) is not None
 
 
-def _entry_at(data: bytes, at: int, salt: int) -> tuple[Entry, int] | None:
+def _entry_at(data: bytes, at: int, salt: int) -> tuple[RecordedEntry, int] | None:
     body = at + _HEAD.size
     session = body + _BODY.size
     if session > len(data):
@@ -141,4 +141,6 @@ def _entry_at(data: bytes, at: int, salt: int) -> tuple[Entry, int] | None:
     end = session + session_size + size
     if start != _START or end > len(data) or crc32(data[body:end], salt) != checksum:
         return None
-    return Entry(time, kind, data[session : end - size].decode(errors="replace"), data[end - size : end]), end
+    return RecordedEntry(
+        time, kind, data[session : end - size].decode(errors="replace"), data[end - size : end]
+    ), end

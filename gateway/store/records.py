@@ -80,7 +80,7 @@ class Job:
             person=self.person,
         )
 
-    def logout_event(self, order: "Order", result: "Result", seconds: float) -> Event:
+    def logout_event(self, order: "LogoutOrder", result: "LogoutResult", seconds: float) -> Event:
         return attrs.evolve(
             self.event(EventKind.LOGOUT, order.reason, result.detail),
             method=result.method,
@@ -94,7 +94,7 @@ class Job:
 
 
 @attrs.frozen
-class Order:
+class LogoutOrder:
     """Why a job is to be ended."""
 
     reason: Reason
@@ -104,7 +104,7 @@ class Order:
 
 
 @attrs.frozen
-class Result:
+class LogoutResult:
     """What came of one method, or of a whole logout."""
 
     outcome: Outcome
@@ -119,22 +119,22 @@ class Result:
         return self.login_ended or self.outcome is Outcome.CONFIRMED
 
 
-INTERNAL_ERROR = Result(Outcome.FAILED, "internal error")
+INTERNAL_ERROR = LogoutResult(Outcome.FAILED, "internal error")
 # Whatever runs on a line is not the job of a caller who typed nothing, and a key could harm it.
-NOTHING_TYPED = Result(Outcome.CONFIRMED, "the caller typed nothing, so no key was sent")
-DEVICE_IS_OFF = Result(
+NOTHING_TYPED = LogoutResult(Outcome.CONFIRMED, "the caller typed nothing, so no key was sent")
+DEVICE_IS_OFF = LogoutResult(
     Outcome.UNCONFIRMED,
     "the device sent nothing after the caller's first key, so it is taken to be off",
     device_is_off=True,
 )
-ONLY_WATCHED = Result(
+ONLY_WATCHED = LogoutResult(
     Outcome.UNCONFIRMED,
     "the device stands at a command prompt, but the caller typed nothing, so no key was sent",
 )
 
 
 # The ports that may lead to a line's device: each one's name, and the `connect` that it last had.
-Names = Mapping[str, Address]
+PortNames = Mapping[str, Address]
 
 
 @attrs.frozen
@@ -143,7 +143,7 @@ class PendingLogout:
 
     job: Job
     facts: DeviceFacts = attrs.Factory(DeviceFacts)
-    names: Names = attrs.Factory(dict)  # of a line
+    names: PortNames = attrs.Factory(dict)  # of a line
     lifts_quarantine: bool = False  # it began on a line that was quarantined, and is that line's check
     may_type: bool = True  # false for a login that its caller only looked at
     working_since: float | None = None  # Unix time; of a logout that waits for a command
@@ -162,7 +162,7 @@ class Quarantine:
     job: Job  # its `connect` is the line
     since: float  # Unix time
     detail: str
-    names: Names = attrs.Factory(dict)
+    names: PortNames = attrs.Factory(dict)
     facts: DeviceFacts = attrs.Factory(DeviceFacts)
     retry: bool = False  # the script was cut off, so a new connection is reason enough to try again
     typed_attempts: int = 0

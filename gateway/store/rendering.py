@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 
 from gateway.store.playback import CAUGHT_UP, Selection, play
-from gateway.store.recording_format import Entry, Kind
+from gateway.store.recording_format import EntryKind, RecordedEntry
 from gateway.text import printable
 
 _LONGEST_ROW = 1000  # characters, before they are escaped
@@ -35,14 +35,14 @@ def render(selection: Selection, format: str, *, follow: bool = False) -> Iterat
             yield None
         else:
             line, entry = played
-            is_gap = format == "raw" and entry.kind in (Kind.GAP, Kind.CRASH)
-            if is_gap or entry.kind == Kind.DAMAGE:
+            is_gap = format == "raw" and entry.kind in (EntryKind.GAP, EntryKind.CRASH)
+            if is_gap or entry.kind == EntryKind.DAMAGE:
                 yield f"warning: {printable(line)}, {_stamp(entry.time)}: {_text_of(entry)}"
             yield writer.add(line, entry)
     yield writer.finish()
 
 
-def _text_of(mark: Entry) -> str:
+def _text_of(mark: RecordedEntry) -> str:
     return printable(mark.data.decode(errors="replace"))
 
 
@@ -63,8 +63,8 @@ class _Raw:
     def __init__(self, selection: Selection) -> None:
         self._selection = selection
 
-    def add(self, line: str, entry: Entry) -> bytes:
-        return entry.data if entry.kind == Kind.OUTPUT else b""
+    def add(self, line: str, entry: RecordedEntry) -> bytes:
+        return entry.data if entry.kind == EntryKind.OUTPUT else b""
 
     def pause(self) -> bytes:
         """All that is written so far has been read."""
@@ -80,7 +80,7 @@ class _Row:
         self.start, self.text, self.is_finished = start, text, is_finished
 
 
-class _Stream:
+class _SessionOutput:
     """The output of one session, or of a line while it has none."""
 
     def __init__(self, errors: str) -> None:
@@ -98,17 +98,21 @@ class _Decoded(_Raw):
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
-        self._streams: defaultdict[str, dict[str, _Stream]] = defaultdict(dict)  # by line, and by session
+        self._streams: defaultdict[str, dict[str, _SessionOutput]] = defaultdict(
+            dict
+        )  # by line, and by session
 
-    def add(self, line: str, entry: Entry) -> bytes:
+    def add(self, line: str, entry: RecordedEntry) -> bytes:
         streams = self._streams[line]
-        if entry.kind == Kind.OUTPUT:
-            stream = streams.get(entry.session) or streams.setdefault(entry.session, _Stream(self.errors))
+        if entry.kind == EntryKind.OUTPUT:
+            stream = streams.get(entry.session) or streams.setdefault(
+                entry.session, _SessionOutput(self.errors)
+            )
             stream.time = entry.time
             self._output(line, entry.session, stream, stream.decoder.decode(entry.data))
         else:
-            if entry.kind != Kind.MARK:  # what follows does not go on from what came before
-                self._end_streams(line, [entry.session] if entry.kind == Kind.END else list(streams))
+            if entry.kind != EntryKind.MARK:  # what follows does not go on from what came before
+                self._end_streams(line, [entry.session] if entry.kind == EntryKind.END else list(streams))
             self._mark(line, entry)
         return self._take(entry.time)
 
@@ -124,10 +128,10 @@ class _Decoded(_Raw):
                 if stream.row:
                     stream.row.is_finished = True
 
-    def _output(self, line: str, session: str, stream: _Stream, text: str) -> None:
+    def _output(self, line: str, session: str, stream: _SessionOutput, text: str) -> None:
         raise NotImplementedError
 
-    def _mark(self, line: str, entry: Entry) -> None:
+    def _mark(self, line: str, entry: RecordedEntry) -> None:
         raise NotImplementedError
 
     def _take(self, now: float) -> bytes:
@@ -158,11 +162,11 @@ class _Cast(_Decoded):
         self._seconds = max(self._seconds, moment - self._begin(moment))  # the clock may have been set back
         self._ready.append([round(self._seconds, 6), code, text])
 
-    def _output(self, line: str, session: str, stream: _Stream, text: str) -> None:
+    def _output(self, line: str, session: str, stream: _SessionOutput, text: str) -> None:
         if text:
             self._event(stream.time, "o", text)
 
-    def _mark(self, line: str, entry: Entry) -> None:
+    def _mark(self, line: str, entry: RecordedEntry) -> None:
         self._event(entry.time, "m", (f"{line}: " if self._selection.host else "") + _text_of(entry))
 
     def _take(self, now: float) -> bytes:
@@ -192,7 +196,7 @@ class _Text(_Decoded):
         names = (self._selection.host and line, not self._selection.session and session)
         return printable(" ".join([_stamp(moment), *(name for name in names if name), sign]))
 
-    def _output(self, line: str, session: str, stream: _Stream, text: str) -> None:
+    def _output(self, line: str, session: str, stream: _SessionOutput, text: str) -> None:
         if stream.row and _is_new_message(stream.row, stream.time, text):
             stream.row.is_finished = True
         for piece in filter(None, _LINE_ENDS.split(text.lstrip("\0") if stream.follows_cr else text)):
@@ -211,13 +215,13 @@ class _Text(_Decoded):
                 row.text, row.added_at, rest = row.text + rest[:room], stream.time, rest[room:]
                 row.is_finished = len(row.text) == _LONGEST_ROW
 
-    def _open_row(self, line: str, session: str, stream: _Stream) -> _Row:
+    def _open_row(self, line: str, session: str, stream: _SessionOutput) -> _Row:
         if not stream.row or stream.row.is_finished:
             stream.row = _Row(stream.time, self._start_of(stream.time, line, session, "|"))
             self._rows.append(stream.row)
         return stream.row
 
-    def _mark(self, line: str, entry: Entry) -> None:
+    def _mark(self, line: str, entry: RecordedEntry) -> None:
         for session in ("", entry.session):
             if (stream := self._streams[line].get(session)) and stream.row:
                 stream.row.is_finished = True

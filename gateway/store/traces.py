@@ -18,7 +18,7 @@ import trio
 
 from gateway.errors import Failure
 from gateway.observe.audit import rfc3339
-from gateway.store.records import Job, Order, Result
+from gateway.store.records import Job, LogoutOrder, LogoutResult
 
 FORMAT_VERSION = 1
 MOST_TRACES = 200
@@ -56,7 +56,12 @@ class TraceStore:
         self._disk_thread = trio.CapacityLimiter(1)
 
     async def keep(
-        self, job: Job, order: Order, result: Result, dialogue: Sequence[tuple[float, str, str]], screen: str
+        self,
+        job: Job,
+        order: LogoutOrder,
+        result: LogoutResult,
+        dialogue: Sequence[tuple[float, str, str]],
+        screen: str,
     ) -> None:
         """Store one trace. A disk that fails or stalls costs the trace, and at most two seconds."""
         trace = {

@@ -1,9 +1,11 @@
-"""What the protocol tells the relay to do. Plain `bytes` are a command too: pass this on."""
+"""All that a `TelnetFilter` returns to the relay: commands to carry out, and events that have happened."""
 
 import attrs
 
 from gateway.telnet.parser import Anomaly
 from gateway.telnet.reasons import Reason, WarningReason, WarningReply
+
+# Commands. Plain `bytes` are one too: pass this on to the other peer.
 
 
 @attrs.frozen
@@ -46,10 +48,7 @@ class LogOut:
     reason: Reason
 
 
-Command = bytes | TellClient | TellHost | ShowText | PassSynch | Unread | LogOut
-
-
-# What the protocol tells the relay has happened.
+# Events
 
 
 @attrs.frozen
@@ -89,16 +88,8 @@ class EncryptionStarted:
     """Ciphertext follows, which the gateway cannot read."""
 
 
-Happening = (
-    FirstKeyTyped
-    | DeadlineMoved
-    | RepliesHeld
-    | Warned
-    | WarningLifted
-    | RequestRefused
-    | EncryptionStarted
-    | WarningReply
-    | Anomaly
-)
-# The protocol returns both kinds in one list, since their order matters.
-Output = Command | Happening
+# The protocol returns commands and events in one list, since their order matters.
+_Command = bytes | TellClient | TellHost | ShowText | PassSynch | Unread | LogOut
+_Warning = Warned | WarningLifted | WarningReply
+_Event = FirstKeyTyped | DeadlineMoved | RepliesHeld | RequestRefused | EncryptionStarted | Anomaly | _Warning
+Output = _Command | _Event

@@ -8,7 +8,7 @@ import time
 from statistics import median
 
 from gateway.observe.audit import rfc3339
-from gateway.store.recording_format import HEADING, SETTINGS, Kind, Segment, encode, folder_of
+from gateway.store.recording_format import HEADING, SETTINGS, EntryKind, Segment, encode, folder_of
 from tests.support.tools import COMMAND
 
 START, ROWS_A_SECOND, ROWS_IN_A_FILE = 1_700_000_000, 10, 10_700  # a file of 1 MiB
@@ -19,7 +19,9 @@ def _write(folder, numbers):
     for number in numbers:
         rows = range(number * ROWS_IN_A_FILE, (number + 1) * ROWS_IN_A_FILE)
         segment = Segment.named(folder, START * 1000 + rows[0] * 1000 // ROWS_A_SECOND, number)
-        entries = [encode(START + row / ROWS_A_SECOND, Kind.OUTPUT, b"", ROW % row, number) for row in rows]
+        entries = [
+            encode(START + row / ROWS_A_SECOND, EntryKind.OUTPUT, b"", ROW % row, number) for row in rows
+        ]
         segment.path.write_bytes(HEADING + b"".join(entries))
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import mkdtemp
 
-from gateway.store.recording_format import Kind, decode, folder_of, segments_in
+from gateway.store.recording_format import EntryKind, decode, folder_of, segments_in
 from tests.bench import lines, relays
 from tests.support.tools import eventually, free_port, need, running
 
@@ -102,7 +102,7 @@ def _recorded(state, port):
     for segment in segments_in(folder_of(state, f"cs-{port}")):
         with segment.path.open("rb") as file:
             entries += decode(file, segment, is_growing=True)
-    return b"".join(entry.data for entry in entries if entry.kind == Kind.OUTPUT)
+    return b"".join(entry.data for entry in entries if entry.kind == EntryKind.OUTPUT)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import time
 import pytest
 import serial
 
-from gateway.store.recording_format import Kind, folder_of, segments_in
+from gateway.store.recording_format import EntryKind, folder_of, segments_in
 from tests.interop.test_clients import telnet
 from tests.interop.test_transfers import PIPES
 from tests.lines.test_recording import entries, marks, output
@@ -70,12 +70,12 @@ def test_a_message_with_nobody_connected_has_its_time_and_a_restart_of_ser2net_i
 
     line.ser2net.kill()
     line.ser2net.wait()
-    eventually(lambda: marks(gateway, Kind.GAP))
+    eventually(lambda: marks(gateway, EntryKind.GAP))
     line.enter_context(running(*line.ser2net.args))
     eventually(lambda: "has connected" in marks(gateway)[-1])
     assert_is_recorded(gateway, line, b"Booting")
     kinds = [each.kind for each in entries(gateway) if each.time >= entry.time]
-    assert kinds[:2] == [Kind.OUTPUT, Kind.GAP] and kinds[-2:] == [Kind.MARK, Kind.OUTPUT]
+    assert kinds[:2] == [EntryKind.OUTPUT, EntryKind.GAP] and kinds[-2:] == [EntryKind.MARK, EntryKind.OUTPUT]
 
 
 def test_one_telnet_follows_another_and_only_the_host_echoes(gateway, line):
@@ -101,7 +101,7 @@ def test_one_telnet_follows_another_and_only_the_host_echoes(gateway, line):
         assert gateway.logout(number)["outcome"] == "confirmed" and not line.jobs()
     assert_is_recorded(gateway, line, b"afterwards")
     assert output(gateway).count(b"6 letters") == 2 and b"sesame" not in output(gateway)
-    assert len(marks(gateway, Kind.END)) == 2 and not marks(gateway, Kind.GAP)
+    assert len(marks(gateway, EntryKind.END)) == 2 and not marks(gateway, EntryKind.GAP)
     assert line.names() == ["alice", "bob"]
 
 
@@ -120,7 +120,7 @@ def test_pyserial_changes_the_speed_and_the_line_gets_its_own_back(gateway, line
         assert line.speed == termios.B38400
     eventually(lambda: line.speed == termios.B9600)
     assert_is_recorded(gateway, line, b"afterwards")
-    assert not marks(gateway, Kind.GAP)
+    assert not marks(gateway, EntryKind.GAP)
 
 
 def transfer(client, directory, *command):
@@ -171,7 +171,7 @@ def test_3270_screens_are_left_out(launch, host, tmp_path, functions):
         emulator.finish()
         eventually(lambda: "payroll" in emulator.text())
     server.close()
-    eventually(lambda: marks(gateway, Kind.END))
+    eventually(lambda: marks(gateway, EntryKind.END))
     assert not output(gateway) and sum("3270" in mark.split() for mark in marks(gateway)) == 1
 
 
@@ -185,7 +185,7 @@ def test_two_sessions_at_once_keep_their_ids(launch):
     eventually(lambda: len(output(gateway)) == 102)
     for letter, connect in zip(sessions, gateway.audit("connect"), strict=True):
         own = (each for each in entries(gateway) if each.session == connect["session"])
-        assert b"".join(each.data for each in own if each.kind == Kind.OUTPUT) == b">" + letter * 50
+        assert b"".join(each.data for each in own if each.kind == EntryKind.OUTPUT) == b">" + letter * 50
 
 
 def test_a_reload_turns_the_recording_of_a_session_on_and_off(launch):
@@ -198,7 +198,7 @@ def test_a_reload_turns_the_recording_of_a_session_on_and_off(launch):
         client.expect(text)
     eventually(lambda: b"three" in output(gateway))
     assert output(gateway) == b"onethree"
-    assert [each.kind for each in entries(gateway)] == [Kind.OUTPUT, Kind.GAP, Kind.OUTPUT]
+    assert [each.kind for each in entries(gateway)] == [EntryKind.OUTPUT, EntryKind.GAP, EntryKind.OUTPUT]
 
 
 def test_a_reload_connects_a_free_line_and_lets_it_go(launch, host):
@@ -209,7 +209,7 @@ def test_a_reload_connects_a_free_line_and_lets_it_go(launch, host):
     server.send(b"one")
     gateway.configure(QUICK + "exclusive = true")
     assert gateway.admin("reload").returncode == 0 and server.rest() == b""
-    eventually(lambda: marks(gateway, Kind.GAP))
+    eventually(lambda: marks(gateway, EntryKind.GAP))
     assert output(gateway) == b"one"
 
 
@@ -230,7 +230,7 @@ def test_a_stalled_disk_stalls_no_session_and_leaves_a_marked_gap(launch, tmp_pa
 
     segment.path.unlink()
     pipe.read_bytes()
-    eventually(lambda: marks(gateway, Kind.GAP))
+    eventually(lambda: marks(gateway, EntryKind.GAP))
     server.send(b"again")
     eventually(lambda: output(gateway).endswith(b"again"))
-    assert len(marks(gateway, Kind.GAP)) == 1
+    assert len(marks(gateway, EntryKind.GAP)) == 1

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from gateway.cli.main import main
 from gateway.store import playback
 from gateway.store.playback import Selection
-from gateway.store.recording_format import HEADING, Entry, Kind, Segment, encode, folder_of
+from gateway.store.recording_format import HEADING, EntryKind, RecordedEntry, Segment, encode, folder_of
 from gateway.store.rendering import FORMATS
 from tests.lines.test_recording import ALWAYS, output
 from tests.support.gateways import QUICK
@@ -24,7 +24,7 @@ from tests.support.peers import DO
 from tests.support.tools import COMMAND, cli, eventually, need, run, running
 
 T = 1_800_000_000  # 2027-01-15T08:00:00Z
-OUT, MARK, END, GAP, CRASH = list(Kind)[:5]
+OUT, MARK, END, GAP, CRASH = list(EntryKind)[:5]
 ROW = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}[+-]\d\d:\d\d (.*)")
 
 
@@ -104,7 +104,9 @@ TRICKS = [
 def test_nothing_printed_passes_for_a_mark_and_no_split_changes_it(pieces, size):
     def written(format, chunks):
         writer = FORMATS[format](Selection({}))
-        return b"".join([*(writer.add("db1", Entry(T, OUT, "", each)) for each in chunks), writer.finish()])
+        return b"".join(
+            [*(writer.add("db1", RecordedEntry(T, OUT, "", each)) for each in chunks), writer.finish()]
+        )
 
     data = b"".join(pieces)
     chunks = [data[start : start + size] for start in range(0, len(data), size)]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.errors import Failure
-from gateway.store.recording_format import HEADING, Kind, Segment, decode, encode, folder_of, segments_in
+from gateway.store.recording_format import HEADING, EntryKind, Segment, decode, encode, folder_of, segments_in
 from tests.support.gateways import QUICK
 from tests.support.peers import DO
 from tests.support.tools import eventually, need, privileged, run
@@ -28,7 +28,7 @@ def entries(gateway, port="vax"):
 
 
 def output(gateway):
-    return b"".join(entry.data for entry in entries(gateway) if entry.kind == Kind.OUTPUT)
+    return b"".join(entry.data for entry in entries(gateway) if entry.kind == EntryKind.OUTPUT)
 
 
 def marks(gateway, *kinds):
@@ -51,7 +51,7 @@ def test_a_session_has_its_output_and_marks_and_no_key(launch):
     server.expect(b"\x03")
     server.send(b"\r\nlogin: ")
     session = gateway.logout()["session"]
-    eventually(lambda: marks(gateway, Kind.END))
+    eventually(lambda: marks(gateway, EntryKind.END))
     assert output(gateway).startswith(b">Password: \xff\r\n$ ")
     assert {entry.session for entry in entries(gateway)} == {session}
     assert "attached" in marks(gateway)[0] and "confirmed" in marks(gateway)[-2]
@@ -70,7 +70,7 @@ def test_a_caller_never_sees_what_was_printed_before(launch, host):
         client.close()
         eventually(lambda round=round: len(gateway.audit("close")) > round)
     eventually(lambda: output(gateway) == b"secret\r\nshared\r\n" * 3)
-    assert not host.was_called() and not marks(gateway, Kind.GAP)
+    assert not host.was_called() and not marks(gateway, EntryKind.GAP)
 
 
 def test_no_byte_is_lost_or_repeated_through_a_reload_an_upgrade_and_a_stop(launch, host, stack):
@@ -87,10 +87,10 @@ def test_no_byte_is_lost_or_repeated_through_a_reload_an_upgrade_and_a_stop(laun
         results = [gateway.admin(command).returncode for command in ("reload", "upgrade", "reload")]
         is_done.append(True)
     assert results == [0, 0, 0] and gateway.stop() == 0
-    assert output(gateway) == b"".join(sent) and len(marks(gateway, Kind.GAP, Kind.CRASH)) == 1
+    assert output(gateway) == b"".join(sent) and len(marks(gateway, EntryKind.GAP, EntryKind.CRASH)) == 1
     gateway.start()
     eventually(lambda: "connected" in marks(gateway)[-1])
-    assert not marks(gateway, Kind.CRASH)
+    assert not marks(gateway, EntryKind.CRASH)
 
 
 def test_an_outage_and_a_crash_are_marked(launch, host):
@@ -103,8 +103,8 @@ def test_an_outage_and_a_crash_are_marked(launch, host):
     gateway.start()
     host.accept().send(b"three")
     eventually(lambda: output(gateway) == b"onetwothree")
-    kinds = [entry.kind for entry in entries(gateway) if entry.kind != Kind.MARK]
-    assert kinds == [Kind.OUTPUT, Kind.GAP, Kind.OUTPUT, Kind.CRASH, Kind.OUTPUT]
+    kinds = [entry.kind for entry in entries(gateway) if entry.kind != EntryKind.MARK]
+    assert kinds == [EntryKind.OUTPUT, EntryKind.GAP, EntryKind.OUTPUT, EntryKind.CRASH, EntryKind.OUTPUT]
 
 
 def test_a_flood_is_recorded_whole_and_only_its_end_is_kept(launch, host):
@@ -148,7 +148,7 @@ def test_recording_stops_before_the_disk_is_full_and_marks_the_gap(launch, host,
     eventually(lambda: not gateway.metric("recordings_failing"))
     server.send(b"again")
     eventually(lambda: output(gateway).endswith(b"again"))
-    assert len(marks(gateway, Kind.GAP)) == 2 and not gateway.metric("journal_errors_total")
+    assert len(marks(gateway, EntryKind.GAP)) == 2 and not gateway.metric("journal_errors_total")
 
 
 # The format
@@ -164,21 +164,26 @@ def read(data, **options):
 def test_format_1_is_as_it_was_released():
     stored = HEADING + bytes.fromhex("f51e 97d28c51 3ff8000000000000 00 03 0002") + b"a-1hi"
     assert read(stored) == [(1.5, 0, "a-1", b"hi")]
-    assert stored == b"telnet-gateway recording 1\n" + encode(1.5, Kind.OUTPUT, b"a-1", b"hi", SEGMENT.salt)
+    assert stored == b"telnet-gateway recording 1\n" + encode(
+        1.5, EntryKind.OUTPUT, b"a-1", b"hi", SEGMENT.salt
+    )
     with pytest.raises(Failure, match="newer"):
         read(b"telnet-gateway recording 2\nother")
 
 
 @given(st.lists(st.binary(min_size=1, max_size=40), min_size=1, max_size=9), st.data())
 def test_damage_loses_only_its_own_entry(rows, data):
-    forged = encode(9, Kind.MARK, b"", b"forged", 0)
+    forged = encode(9, EntryKind.MARK, b"", b"forged", 0)
     stored = bytearray(HEADING + b"".join(encode(1, 0, b"", row + forged, SEGMENT.salt) for row in rows))
     stored[data.draw(st.integers(0, len(stored) - 1))] ^= data.draw(st.integers(1, 255))
     kinds = [entry.kind for entry in read(stored)]
-    assert kinds.count(Kind.DAMAGE) == 1 and len(rows) - 1 <= kinds.count(Kind.OUTPUT) == len(kinds) - 1
+    assert (
+        kinds.count(EntryKind.DAMAGE) == 1
+        and len(rows) - 1 <= kinds.count(EntryKind.OUTPUT) == len(kinds) - 1
+    )
 
 
 def test_an_unfinished_entry_is_damage_unless_the_file_is_growing():
     stored = HEADING + encode(1, 0, b"", b"whole", SEGMENT.salt) * 2
-    assert [entry.kind for entry in read(stored[:-1])] == [Kind.OUTPUT, Kind.DAMAGE]
-    assert [entry.kind for entry in read(stored[:-1], is_growing=True)] == [Kind.OUTPUT]
+    assert [entry.kind for entry in read(stored[:-1])] == [EntryKind.OUTPUT, EntryKind.DAMAGE]
+    assert [entry.kind for entry in read(stored[:-1], is_growing=True)] == [EntryKind.OUTPUT]

@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.device import work
-from gateway.device.listener import Listener
+from gateway.device.listener import QuarantineListener
 from gateway.device.logout import guards
 from gateway.device.logout.verdict import Verdict
 from gateway.device.outcome import Outcome
@@ -55,7 +55,12 @@ def test_lines_that_once_needed_an_operator(seed):
         (guards, "wait_for", lambda *_, **__: None, "the next command of a list"),
         (guards, "_may_enter_nothing", lambda *_, **__: True, "a program was given"),
         (work, "working_until", lambda *_: 0, "work was interrupted"),
-        (Listener, "look", lambda *_: Verdict(Outcome.UNCONFIRMED, ""), "freed while its login was alive"),
+        (
+            QuarantineListener,
+            "look",
+            lambda *_: Verdict(Outcome.UNCONFIRMED, ""),
+            "freed while its login was alive",
+        ),
     ],
 )
 def test_the_model_notices_a_rule_that_is_broken(monkeypatch, broken, name, stand_in, fault):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.cli.demo.host import _Terminal
+from gateway.cli.demo.host import _DemoTerminal
 from gateway.device.logout.script import State
 from gateway.device.outcome import Outcome
 from gateway.device.reader import Reader
@@ -297,7 +297,7 @@ def test_in_linemode_signal_keys_are_telnet_commands():
 
 def test_the_demos_host_is_logged_out_by_unix():
     jobs = {}
-    terminal = _Terminal(jobs)
+    terminal = _DemoTerminal(jobs)
 
     def react(data):
         return b"".join(map(terminal.press, data))

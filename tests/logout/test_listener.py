@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.device.listener import Finding, Listener
-from gateway.device.logout.script import Rules
+from gateway.device.listener import Finding, QuarantineListener
+from gateway.device.logout.script import ScriptRules
 from gateway.device.logout.verdict import Verdict
 from gateway.device.terminal import Terminal
 from tests.support.scripts import Play, built_in, redialled, silent
@@ -32,8 +32,11 @@ def finding(play, *output, is_redial=False):
     terminal, now = play.host.terminal, play.now
     if is_redial:
         terminal = Terminal(play.profile, now, facts=terminal.shown(now).facts)
-    listener = Listener(
-        Rules(play.profile, on_line=True), terminal, play.log, is_redial=is_redial or play.host.redialled
+    listener = QuarantineListener(
+        ScriptRules(play.profile, on_line=True),
+        terminal,
+        play.log,
+        is_redial=is_redial or play.host.redialled,
     )
     for part in (0.1 if is_redial else 5, *output, 59):
         if isinstance(part, bytes):

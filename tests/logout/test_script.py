@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.device.logout.script import Rules, Script
+from gateway.device.logout.script import Script, ScriptRules
 from gateway.device.logout.verdict import ScriptLog
 from gateway.device.outcome import Outcome
 from gateway.telnet.host import HostSide
@@ -232,7 +232,7 @@ def test_a_chatty_background_job_does_not_hide_the_prompt(period, phase):
 
 def test_a_prompt_that_a_busy_gateway_reads_late_still_counts():
     host = HostSide(watched(None))
-    script = Script(Rules(profile()), host, ScriptLog(), 0)
+    script = Script(ScriptRules(profile()), host, ScriptLog(), 0)
     assert script.step(0) == b"\x03"
     host.receive(b"$ ", 3)
     assert script.step(3) == b""

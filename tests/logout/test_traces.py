@@ -8,7 +8,7 @@ import trio
 
 from gateway.config.address import Address
 from gateway.device.outcome import Outcome
-from gateway.store.records import Job, Order, Result
+from gateway.store.records import Job, LogoutOrder, LogoutResult
 from gateway.store.traces import LIFETIME, TraceError, TraceStore, latest_trace
 from gateway.telnet.reasons import Reason
 from tests.support.gateways import QUICK
@@ -22,7 +22,9 @@ SOMEWHERE = Address("192.0.2.1", 23)
 
 async def keep(directory, session, line="db1", screen="$ "):
     job = Job(session, "cs1", line, SOMEWHERE, True, "192.0.2.7:1", 0, SOMEWHERE, SOMEWHERE)
-    await TraceStore(directory).keep(job, Order(Reason.IDLE), Result(Outcome.FAILED, "why"), [], screen)
+    await TraceStore(directory).keep(
+        job, LogoutOrder(Reason.IDLE), LogoutResult(Outcome.FAILED, "why"), [], screen
+    )
 
 
 def files(directory):

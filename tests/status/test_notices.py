@@ -15,7 +15,7 @@ from gateway.device.outcome import Outcome
 from gateway.store import journal_format
 from gateway.store.journal import Journal
 from gateway.store.notices import Notices
-from gateway.store.records import NOWHERE, Job, Notice, Result
+from gateway.store.records import NOWHERE, Job, LogoutResult, Notice
 from tests.status.browser import open_browser
 from tests.status.test_status import STUCK, concerns, leave_a_job
 from tests.support.gateways import QUICK, http_get
@@ -24,7 +24,7 @@ from tests.support.tools import COMMAND, PATIENCE, eventually, free_port, is_lis
 
 FAILS = 'logout.command = ["false"]\n'
 AT_DISCONNECT = 'logout.on_disconnect = "logout"\n'
-FAILED = Result(Outcome.FAILED, "no")
+FAILED = LogoutResult(Outcome.FAILED, "no")
 
 
 def in_shell(command):
@@ -140,9 +140,9 @@ async def test_a_session_that_can_only_be_reported_never_waits_for_the_journal(
 def test_only_its_own_later_logout_clears_a_notice():
     kept = Notices(Journal(None, {}, print))
     kept.take_result(job_on("vax", "first"), FAILED)
-    kept.take_result(job_on("vax", "second"), Result(Outcome.CONFIRMED, ""))
+    kept.take_result(job_on("vax", "second"), LogoutResult(Outcome.CONFIRMED, ""))
     assert [notice.session for notice in kept] == ["first"]
-    kept.take_result(job_on("vax", "first"), Result(Outcome.CONFIRMED, ""))
+    kept.take_result(job_on("vax", "first"), LogoutResult(Outcome.CONFIRMED, ""))
     assert list(kept) == []
 
 

@@ -23,11 +23,11 @@ import attrs
 import trio
 import trio.testing
 
-from gateway.config.settings import Logout
+from gateway.config.settings import LogoutSettings
 from gateway.device import commands
-from gateway.device.listener import Finding, Listener
+from gateway.device.listener import Finding, QuarantineListener
 from gateway.device.logout import guards
-from gateway.device.logout.script import Rules
+from gateway.device.logout.script import ScriptRules
 from gateway.device.logout.typist import Typist
 from gateway.device.logout.verdict import Verdict
 from gateway.device.outcome import Outcome
@@ -36,7 +36,7 @@ from gateway.device.terminal import PAUSE, Terminal
 from gateway.device.work import working_until
 from gateway.line.lines import MOST_TYPED_ATTEMPTS
 from gateway.line.methods import run_script
-from gateway.store.records import Order, Result
+from gateway.store.records import LogoutOrder, LogoutResult
 from gateway.telnet.host import HostSide
 from gateway.telnet.reasons import Reason
 from tests.support.model_host import BANNERS, LOGS, Router, Unix, sentence
@@ -60,7 +60,7 @@ class Line:
     """Stands in for a Logout and its Connection, with a model host at its far end. It runs the mock clock."""
 
     waited = 0.0
-    order = Order(Reason.IDLE)
+    order = LogoutOrder(Reason.IDLE)
     script_log = listener = None
 
     def __init__(self, seed, clock, has_lists):
@@ -341,7 +341,7 @@ class Driver:
 
     def __init__(self, line):
         self.line = line
-        self.settings = Logout(profile=line.profile, hands_off_timeout=40, timeout=40, quiet=QUIET)
+        self.settings = LogoutSettings(profile=line.profile, hands_off_timeout=40, timeout=40, quiet=QUIET)
         self._dial_wait = 2
 
     @property
@@ -400,7 +400,7 @@ class Driver:
         line, line.listener = self.line, None
         line.log.append((round(trio.current_time(), 2), "logout"))
         result = await run_script(SimpleNamespace(logout=self.settings, exclusive=line.exclusive), line)
-        result = result or Result(Outcome.UNCONFIRMED, "no method applies")
+        result = result or LogoutResult(Outcome.UNCONFIRMED, "no method applies")
         line.log.append((round(trio.current_time(), 2), result.detail))
         if not line.is_gone and not result.leaves_no_login:
             facts = self._terminal.shown(trio.current_time()).facts
@@ -424,7 +424,7 @@ class Driver:
             if finding is Finding.SOMEONE_ELSE:
                 return attrs.evolve(result, detail="the listener took the output for someone's keys")
             if isinstance(finding, Verdict):
-                return Result(finding.outcome, finding.detail, login_ended=True)
+                return LogoutResult(finding.outcome, finding.detail, login_ended=True)
             if finding and may_type:
                 result, attempts = await self.log_out(), attempts + 1
             else:
@@ -436,8 +436,10 @@ class Driver:
         line, terminal = self.line, self._terminal
         if not line.listener:
             line.script_log.keeps_hands_off |= line.facts.hands_off
-            rules = Rules(line.profile, on_line=True, quiet=QUIET)
-            line.listener = Listener(rules, terminal, line.script_log, is_redial=line.side.redialled)
+            rules = ScriptRules(line.profile, on_line=True, quiet=QUIET)
+            line.listener = QuarantineListener(
+                rules, terminal, line.script_log, is_redial=line.side.redialled
+            )
         finding, facts = line.listener.look(now), terminal.shown(now).facts
         line.facts = attrs.evolve(facts, hands_off=facts.hands_off or line.listener.keeps_hands_off)
         return finding

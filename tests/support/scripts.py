@@ -4,7 +4,7 @@ from functools import cache
 
 from gateway.config.profiles import read_profiles
 from gateway.config.values import Faults
-from gateway.device.logout.script import Rules, Script
+from gateway.device.logout.script import Script, ScriptRules
 from gateway.device.logout.verdict import ScriptLog
 from gateway.device.outcome import Outcome
 from gateway.device.state import DeviceFacts
@@ -53,7 +53,7 @@ class Play:
         rules = {key: options.pop(key) for key in ("on_line", "quiet", "avoid") if key in options}
         self.host = host or HostSide(watched(profile, *session, at=typed_at))
         self.log = ScriptLog(distrusts, profile.hangup_confirms)
-        self.script = Script(Rules(profile, **rules), self.host, self.log, 0.0)
+        self.script = Script(ScriptRules(profile, **rules), self.host, self.log, 0.0)
         self.now = 0.0
         self.keys = []  # when each burst was typed, and what
         self._run(react, **options)

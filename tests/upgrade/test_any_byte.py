@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.config.address import Address
-from gateway.config.settings import Host, Logout
+from gateway.config.settings import Host, LogoutSettings
 from gateway.line.attachment import Attachment
 from gateway.line.connection import Connection
 from gateway.line.login import Login
@@ -53,7 +53,7 @@ class Relay:
     def __init__(self, screen):
         idle = Idle(timeout=60, warning=30, screen=screen, deferrals=1)
         self.host = Host(
-            "vax", NOWHERE, NOWHERE, idle=idle, max_duration=200, logout=Logout(requests="refuse")
+            "vax", NOWHERE, NOWHERE, idle=idle, max_duration=200, logout=LogoutSettings(requests="refuse")
         )
         self.legs, self.logout = {"client": Recorder(), "host": Recorder()}, None
         self.alarm = Mock()

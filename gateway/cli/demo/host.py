@@ -56,7 +56,7 @@ class DemoHost:
         self.jobs: dict[str, str] = {}  # each user's job: "attached" or "detached"
 
     async def serve(self, stream: trio.SocketStream) -> None:
-        terminal = _Terminal(self.jobs)
+        terminal = _DemoTerminal(self.jobs)
         try:
             await terminal.serve(stream, _GREETING)
         finally:
@@ -68,7 +68,7 @@ class DemoConsole:
     """One serial line: every connection gets the same terminal, in whatever state the last one left it."""
 
     def __init__(self, program: tuple[str, str] | None = None) -> None:
-        self.terminal = _Terminal({}, program)
+        self.terminal = _DemoTerminal({}, program)
         self._stream: trio.SocketStream | None = None
 
     async def serve(self, stream: trio.SocketStream) -> None:
@@ -82,7 +82,7 @@ class DemoConsole:
                 await self._stream.send_all(b"\r\nlogin: ")
 
 
-class _Terminal:
+class _DemoTerminal:
     """A login prompt, and behind it a shell with two commands."""
 
     def __init__(self, jobs: dict[str, str], program: tuple[str, str] | None = None) -> None:

@@ -60,7 +60,7 @@ class State(Enum):
 
 
 @attrs.frozen
-class Rules:
+class ScriptRules:
     """A script's settings."""
 
     profile: Profile
@@ -87,7 +87,7 @@ class Script:
     Call `step` whenever the host has sent something and at `deadline`, until there is a `verdict`.
     """
 
-    def __init__(self, rules: Rules, host: HostSide[Terminal], log: ScriptLog, now: float) -> None:
+    def __init__(self, rules: ScriptRules, host: HostSide[Terminal], log: ScriptLog, now: float) -> None:
         self.state = State.SETTLING
         self.wait: Wait | None = None  # why it is WAITING
         self.deadline = now

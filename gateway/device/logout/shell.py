@@ -168,7 +168,7 @@ def _lineage(pid: int, parents: dict[int, int]) -> list[int]:
     return lineage
 
 
-class Job(NamedTuple):
+class ShellJob(NamedTuple):
     """A row of `jobs -l`. Its state may be in any language.
 
     [1]+  4021 Stopped (tty output)    nano notes
@@ -185,7 +185,7 @@ class Job(NamedTuple):
 
 
 @attrs.frozen
-class Step:
+class ShellLine:
     """One line of a sweep."""
 
     line: str
@@ -226,7 +226,7 @@ class Sweep:
         self._numbers = numbers
         self._number = 0
         self._steps = self._run()
-        self.step: Step | None = next(self._steps)
+        self.step: ShellLine | None = next(self._steps)
 
     @property
     def ends_group(self) -> bool:
@@ -250,7 +250,7 @@ class Sweep:
         self._number = next(self._numbers)
         return f'tg"{self._number}"'
 
-    def _run(self) -> Generator[Step, str, None]:
+    def _run(self) -> Generator[ShellLine, str, None]:
         may_have_ps = False
         if self.route is Route.PROCESS_TABLE:
             text = yield self._list_processes()
@@ -270,7 +270,7 @@ class Sweep:
 
     # By the process table
 
-    def _end_by_process_table(self, table: ProcessTable | None) -> Generator[Step, str, bool]:
+    def _end_by_process_table(self, table: ProcessTable | None) -> Generator[ShellLine, str, bool]:
         """Return False if a listing could not be read."""
         if pids := self._choose_targets(table, is_for_kill=False):
             table = yield from self._signal_processes("HUP CONT", pids)
@@ -299,28 +299,28 @@ class Sweep:
         self.spared = len(table.others) - len(pids)
         return pids
 
-    def _list_processes(self, first: str = "", delay: float = 0.0) -> Step:
+    def _list_processes(self, first: str = "", delay: float = 0.0) -> ShellLine:
         """An old `sh` refuses the `$(`, and so never runs an old `ps`. Solaris wants no `/dev/`."""
         mark, session = self._mark(), " -osid=" if self.route is Route.PROCESS_TABLE else ""
         listing = f"ps -t $(tty|cut -c6-) -opid= -oppid= -ovsz={session} -opid="
-        return Step(f"sh -c '{first}echo {mark} $$ $({listing}) .>&2';echo {mark}z", delay)
+        return ShellLine(f"sh -c '{first}echo {mark} $$ $({listing}) .>&2';echo {mark}z", delay)
 
     def _signal_processes(
         self, signals: str, pids: list[int], delay: float = 0.0
-    ) -> Generator[Step, str, ProcessTable | None]:
+    ) -> Generator[ShellLine, str, ProcessTable | None]:
         """Parents go first, or a script would see its command die and start the next. Return a new table."""
         groups = (pids[start : start + _PIDS_TO_A_LINE] for start in range(0, len(pids), _PIDS_TO_A_LINE))
         *kills, last_kill = (
             f"for s in {signals};do kill -$s {' '.join(map(str, group))};done 2>&-;" for group in groups
         )
         for kill in kills:
-            yield Step(f"sh -c '{kill}echo {self._mark()}z>&2'")
+            yield ShellLine(f"sh -c '{kill}echo {self._mark()}z>&2'")
         text = yield self._list_processes(last_kill, delay)
         return read_processes(self._number, text, has_sessions=True)
 
     # By either table
 
-    def _let_stopped_jobs_finish(self) -> Generator[Step, str, bool]:
+    def _let_stopped_jobs_finish(self) -> Generator[ShellLine, str, bool]:
         """Some time after SIGHUP, give each job that is stopped a turn in the foreground. Return if any was.
 
         An editor resets the terminal before it writes its rescue file, which in the background stops it:
@@ -331,19 +331,19 @@ class Sweep:
         the terminal raw, which a shell like dash does not undo.
         """
         mark = self._mark()
-        text = yield Step(f"echo {mark}; jobs -l; sh -c 'echo {mark}z>&2'", _GRACE)
+        text = yield ShellLine(f"echo {mark}; jobs -l; sh -c 'echo {mark}z>&2'", _GRACE)
         listing = text.partition(f"tg{self._number}")[2]
-        jobs = map(Job._make, _JOB.findall(listing) or _FISH_JOB.findall(listing))
+        jobs = map(ShellJob._make, _JOB.findall(listing) or _FISH_JOB.findall(listing))
         stopped = [job for job in jobs if job.may_be_stopped and int(job.pid) > 1 and self._may_use_fg]
         for job in stopped[:_JOBS_TO_A_LINE]:
             timer = f"sh -c '(sleep {_FOREGROUND_SECONDS};kill -STOP -{job.pid}) 2>&- &'"
             after = f"sh -c 'stty echo icanon icrnl isig opost;echo {self._mark()}z>&2'"
-            yield Step(f"{timer}; fg %{job.number}; {after}", uses_fg=True)
+            yield ShellLine(f"{timer}; fg %{job.number}; {after}", uses_fg=True)
         return bool(stopped)
 
     # By the job table
 
-    def _end_by_job_table(self) -> Generator[Step, str, None]:
+    def _end_by_job_table(self) -> Generator[ShellLine, str, None]:
         signalled: set[str] = set()
         has_tried_pids = False
         jobs = yield from self._list_jobs()
@@ -355,22 +355,22 @@ class Sweep:
                 # Without job control, some shells cannot signal a job by its number.
                 has_tried_pids = True
                 pids = " ".join(job.pid for job in jobs[:_JOBS_TO_A_LINE])
-                yield Step(f"kill -1 {pids}; sleep 1; kill -9 {pids}", answered=False)
+                yield ShellLine(f"kill -1 {pids}; sleep 1; kill -9 {pids}", answered=False)
             else:
                 return
             jobs = yield from self._list_jobs(_SLEEP)
 
-    def _list_jobs(self, delay: float = 0.0) -> Generator[Step, str, list[Job]]:
+    def _list_jobs(self, delay: float = 0.0) -> Generator[ShellLine, str, list[ShellJob]]:
         mark = self._mark()
-        text = yield Step(f"echo {mark}; jobs -l; echo {mark}z", delay)
+        text = yield ShellLine(f"echo {mark}; jobs -l; echo {mark}z", delay)
         before_end = text.rpartition(f"tg{self._number}z")[0]
         _, has_mark, listing = before_end.partition(f"tg{self._number}")
-        jobs = [Job._make(row) for row in _JOB.findall(listing)]
+        jobs = [ShellJob._make(row) for row in _JOB.findall(listing)]
         if has_mark and (jobs or not _NO_JOB_TABLE.search(listing)):
             self.jobs_left = len(jobs)
         return jobs
 
-    def _signal_jobs(self, jobs: list[Job]) -> Generator[Step, str, None]:
+    def _signal_jobs(self, jobs: list[ShellJob]) -> Generator[ShellLine, str, None]:
         """SIGKILL must reach a job's whole process group, even if its leader has died of SIGHUP."""
         numbers = " ".join(f"%{job.number}" for job in jobs)
         groups = " ".join(f"-{job.pid}" for job in jobs if int(job.pid) > 1)
@@ -380,9 +380,9 @@ class Sweep:
             hang_up, kill = f"kill -1 {numbers}", f"kill -9 {numbers}"
         # On a later line only `sh` can name the groups in every shell, and an old `sh` cannot.
         if self._sh_is_old or not any(job.may_be_stopped for job in jobs):
-            yield Step(f"{hang_up}; sleep 1; {kill}", answered=False)
+            yield ShellLine(f"{hang_up}; sleep 1; {kill}", answered=False)
             return
-        yield Step(hang_up, answered=False)
+        yield ShellLine(hang_up, answered=False)
         used_fg = yield from self._let_stopped_jobs_finish()
         delay = _FOREGROUND_SECONDS if used_fg else 0  # until the timer has gone
-        yield Step(f"sh -c 'kill -9 {groups} 2>&-'", delay, answered=False)
+        yield ShellLine(f"sh -c 'kill -9 {groups} 2>&-'", delay, answered=False)

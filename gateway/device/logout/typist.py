@@ -46,7 +46,7 @@ class Echo(Enum):
     REQUIRED = auto()  # the prompt may be a password's or a menu's, and neither echoes a line
 
 
-class _Wait(Enum):
+class _Delay(Enum):
     """What comes between two bursts."""
 
     PAUSE = auto()  # the profile's own
@@ -68,7 +68,7 @@ class Typist:
         self._avoided = [b"".join(map(self._bytes_of, keys)) for keys in avoid]
         self.redraw_keys = b"".join(map(self._bytes_of, profile.redraw)) * self.may_type(profile.redraw)
         self._pace = _BRISK
-        self._unsent: deque[bytes | _Wait] = deque()
+        self._unsent: deque[bytes | _Delay] = deque()
         self._echo = Echo.WHOLE_IF_LONG
         self._line = self._burst = b""  # what has been typed of this line, and the last of that
         self._whole = b""  # all that is to be typed
@@ -97,16 +97,16 @@ class Typist:
             return
         self._whole = b"".join(map(self._bytes_of, keys))
         if echo is Echo.REQUIRED:
-            self._unsent += [b" ", _Wait.FIRST_ECHO]
+            self._unsent += [b" ", _Delay.FIRST_ECHO]
         run = b""
         for key in keys:
             if key is Special.PAUSE:
                 self._add_run(run)
-                self._unsent.append(_Wait.PAUSE)
+                self._unsent.append(_Delay.PAUSE)
                 run = b""
             elif key is Special.ENTER_IF_NEEDED:
                 self._add_run(run)
-                self._unsent.append(_Wait.REACTION)
+                self._unsent.append(_Delay.REACTION)
                 run = self._enter
             else:
                 run += self._bytes_of(key)
@@ -119,7 +119,7 @@ class Typist:
         return reply.encode(errors="replace") in self._whole
 
     def is_being_echoed(self) -> bool:
-        return bool(self._line) and self._has_echoed(_Wait.GAP)
+        return bool(self._line) and self._has_echoed(_Delay.GAP)
 
     def slow_down(self) -> None:
         self._pace = _CAREFUL
@@ -156,21 +156,21 @@ class Typist:
             self._unsent += [run] if run else []
             return
         *parts, rest = _LINE_END.split(run)
-        items: list[bytes | _Wait] = []
+        items: list[bytes | _Delay] = []
         for line, end in zip(parts[::2], parts[1::2], strict=True):
             if self._goes_at_once(line + end):
-                items += [line + end, _Wait.GAP]
+                items += [line + end, _Delay.GAP]
             else:
-                items += [*self._in_bursts(line)[:-1], _Wait.WHOLE_ECHO, end, _Wait.GAP]
+                items += [*self._in_bursts(line)[:-1], _Delay.WHOLE_ECHO, end, _Delay.GAP]
         self._unsent += (items + self._in_bursts(rest))[:-1]
 
-    def _in_bursts(self, line: bytes) -> list[bytes | _Wait]:
+    def _in_bursts(self, line: bytes) -> list[bytes | _Delay]:
         """Cut after a space where there is one, and follow each burst with a gap."""
-        items: list[bytes | _Wait] = []
+        items: list[bytes | _Delay] = []
         size = self._pace.burst
         while line:
             cut = size if len(line) <= size else line.rfind(b" ", size // 2, size) + 1 or size
-            items += [line[:cut], _Wait.GAP]
+            items += [line[:cut], _Delay.GAP]
             line = line[cut:]
         return items
 
@@ -182,14 +182,14 @@ class Typist:
         self._sent_at = now
         self.deadline = now + self._pace.least_gap
 
-    def _is_over(self, wait: _Wait, now: float) -> bool:
-        if wait is _Wait.PAUSE:
+    def _is_over(self, wait: _Delay, now: float) -> bool:
+        if wait is _Delay.PAUSE:
             self.deadline = self._sent_at + _PAUSE_KEY
             if now < self.deadline:
                 return False
             self._sent_at = now
             return True
-        if wait is _Wait.REACTION:
+        if wait is _Delay.REACTION:
             self.deadline = self._sent_at + self._settle
             if self._screen.text(self._burst_position).strip() not in self._line.decode(errors="replace"):
                 self.stop()
@@ -197,23 +197,23 @@ class Typist:
         if self._has_echoed(wait):
             self.deadline = self._sent_at + self._pace.least_gap
             return now >= self.deadline
-        if wait is _Wait.GAP:
+        if wait is _Delay.GAP:
             self.deadline = self._sent_at + self._pace.most_gap
             return now >= self.deadline
         quiet_at = max(self._sent_at, self._screen.changed_at) + self._settle
         self.deadline = min(quiet_at, self._sent_at + _LONGEST_ECHO_WAIT * self._settle)
         if now >= self.deadline and (self._echo is Echo.REQUIRED or self._echoes_at_all()):
-            self._pace = _CAREFUL if wait is _Wait.WHOLE_ECHO else self._pace
+            self._pace = _CAREFUL if wait is _Delay.WHOLE_ECHO else self._pace
             self.gave_up = True
             self.stop()
         return now >= self.deadline
 
-    def _has_echoed(self, wait: _Wait) -> bool:
-        if wait is _Wait.WHOLE_ECHO:
+    def _has_echoed(self, wait: _Delay) -> bool:
+        if wait is _Delay.WHOLE_ECHO:
             typed, echo = self._line, self._screen.text(self._line_position)
         else:
             typed, echo = self._burst, self._screen.text(self._burst_position)
-        if wait is _Wait.FIRST_ECHO:
+        if wait is _Delay.FIRST_ECHO:
             # A menu would act on the space, and a password prompt show a star or nothing.
             return " " in echo and prompts.is_blank(echo)
         # A line editor draws more than it is sent, so the characters need only be there in their order.

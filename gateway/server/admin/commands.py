@@ -23,7 +23,7 @@ from gateway.server.admin.client import LONGEST_TEXT, BadRequest, Reply, Request
 from gateway.server.gateway import Gateway, ReloadError
 from gateway.server.status.concerns import report_status
 from gateway.server.status.snapshot import Snapshot, describe_line, describe_notice
-from gateway.store.records import Job, Notice, Order, Quarantine, Result, line_label
+from gateway.store.records import Job, LogoutOrder, LogoutResult, Notice, Quarantine, line_label
 from gateway.store.traces import Trace
 from gateway.telnet.reasons import Reason
 from gateway.text import printable
@@ -33,7 +33,7 @@ _LOOKUP_TIME = 5.0
 
 
 @attrs.frozen
-class Selection:
+class PortsAndSessions:
     """The ports that a name stands for, and the sessions on them."""
 
     ports: list[Host]
@@ -44,11 +44,11 @@ class Selection:
         return [port for port in self.ports if port.exclusive]
 
 
-def select(name: str | None, gateway: Gateway) -> Selection:
+def select(name: str | None, gateway: Gateway) -> PortsAndSessions:
     """Without a name, everything. A host that was removed is still known while it has sessions."""
     config = gateway.config
     if name is None:
-        return Selection(list(config.hosts.values()), list(gateway.sessions))
+        return PortsAndSessions(list(config.hosts.values()), list(gateway.sessions))
     ports = config.tables.get(name) or ([config.hosts[name]] if name in config.hosts else [])
     # A session stays on its line through a rename, and through a new `connect`.
     lines = {line.address for port in ports if port.exclusive for line in gateway.lines.behind(port)}
@@ -62,7 +62,7 @@ def select(name: str | None, gateway: Gateway) -> Selection:
         raise BadRequest(
             f"there is no host or line {name[:100]}; {nearest(name, config.tables | config.hosts)}"
         )
-    return Selection(ports, chosen)
+    return PortsAndSessions(ports, chosen)
 
 
 # The admin command `logout`: it forces logouts, and waits for their outcomes.
@@ -70,7 +70,7 @@ def select(name: str | None, gateway: Gateway) -> Selection:
 _Logout = Callable[[Trace | None], Awaitable[Reply | None]]
 
 
-async def log_out(request: Request, order: Order, chosen: Selection, gateway: Gateway) -> Reply:
+async def log_out(request: Request, order: LogoutOrder, chosen: PortsAndSessions, gateway: Gateway) -> Reply:
     async def of_login(line: Line, login: Login, trace: Trace | None) -> Reply | None:
         """It has waited for a command since before the gateway's start, and so has no session."""
         if line.login is login:
@@ -127,7 +127,7 @@ def _is_by_id(request: Request) -> bool:
     return not request.all and request.host is None and request.user is None and request.person is None
 
 
-def _sessions(request: Request, chosen: Selection) -> list[Session]:
+def _sessions(request: Request, chosen: PortsAndSessions) -> list[Session]:
     live = {each.job.session: each for each in chosen.sessions if _is_picked(each.job, request)}
     is_by_id = _is_by_id(request)
     return [live[id] for id in (dict.fromkeys(request.ids) if is_by_id else live) if id in live]
@@ -160,7 +160,7 @@ def _free(ports: list[Host], lines: Lines) -> list[Host]:
     return list({port.connect: port for port in free if lines.state_of(port) is LineState.FREE}.values())
 
 
-def _row(job: Job, result: Result, trace: Trace | None) -> Reply:
+def _row(job: Job, result: LogoutResult, trace: Trace | None) -> Reply:
     row: Reply = {"id": job.session, "host": job.host}
     if job.line_name:
         row["line"] = job.line_name
@@ -204,7 +204,7 @@ class Commands:
                 return {"lines": [row for row in rows if request.state in (None, row["state"])]}
             case "logout":
                 self._audit(request, operator, request.host)
-                order = Order(Reason.ADMIN, operator=operator.name, note=request.note)
+                order = LogoutOrder(Reason.ADMIN, operator=operator.name, note=request.note)
                 return await log_out(request, order, chosen, self._gateway)
             case "message":
                 text = f"*** Message from the operator: {_bounded(printable(request.text), 'message')}"

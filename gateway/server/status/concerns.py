@@ -36,14 +36,14 @@ _NEARLY_FULL = 0.8
 
 
 @attrs.frozen
-class Step:
+class Advice:
     """A command, and what it is for."""
 
     purpose: str
     command: str
 
 
-_READ_THE_LOG = Step("Read the gateway's log", "journalctl -u telnet-gateway")
+_READ_THE_LOG = Advice("Read the gateway's log", "journalctl -u telnet-gateway")
 
 
 @attrs.frozen
@@ -53,7 +53,7 @@ class Concern:
     kind: str  # scripts rely on these words
     title: str
     detail: str
-    steps: list[Step]
+    steps: list[Advice]
     names: list[str] = attrs.Factory(list)  # of the lines or hosts that it is about
     since: float | None = None  # Unix time
 
@@ -253,13 +253,13 @@ def _expiring_certificates(now: Snapshot) -> Iterator[Concern]:
         )
 
 
-def _steps(now: Snapshot, purpose: str, command: str, *words: str) -> list[Step]:
+def _steps(now: Snapshot, purpose: str, command: str, *words: str) -> list[Advice]:
     """That step, or none if it cannot work: without `state_dir`, only a signal reaches the gateway."""
     config = now.config
     if config.state_dir or (config.path and command == "check"):
-        return [Step(purpose, command_line(config.path, command, *words))]
+        return [Advice(purpose, command_line(config.path, command, *words))]
     if config.path and command == "reload":
-        return [Step(purpose, f"kill -HUP {os.getpid()}")]
+        return [Advice(purpose, f"kill -HUP {os.getpid()}")]
     return []
 
 
@@ -282,8 +282,8 @@ def _address_of(caller: Job | Notice) -> str:
     return caller.client.rpartition(":")[0].strip("[]")
 
 
-def _look_at_disk(path: Path | None) -> Step:
-    return Step("See whether the disk is full", shlex.join(["df", "-h", str(path)]))
+def _look_at_disk(path: Path | None) -> Advice:
+    return Advice("See whether the disk is full", shlex.join(["df", "-h", str(path)]))
 
 
 def _some_of(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:

@@ -1,6 +1,6 @@
 """What the status port answers: the page at /, and the three files that it loads.
 
-A request's `Query` has a filter, and its place in long lists. What fits it goes into the template page.html.
+A request's `PageQuery` has a filter, and its place in long lists. What fits it goes into page.html.
 """
 
 import ipaddress
@@ -31,7 +31,7 @@ from gateway.server.admin.client import Reply
 from gateway.server.admin.command_line import command_line, for_any_shell
 from gateway.server.http import Response, header, plain
 from gateway.server.status.concerns import Concern, find_concerns
-from gateway.server.status.recent import Entry, chart_of
+from gateway.server.status.recent import RecentEvent, chart_of
 from gateway.server.status.snapshot import ConsoleServer, Snapshot, count_states, server_name
 from gateway.text import printable, spell_duration, unix_time
 
@@ -91,12 +91,12 @@ class StatusRoutes:
         if request.method not in (b"GET", b"HEAD"):
             return plain(HTTPStatus.METHOD_NOT_ALLOWED, b"use GET\n", ("Allow", "GET, HEAD"), *_HEADERS)
         if path == "/":
-            content_type, body = "text/html; charset=utf-8", await self._draw(Query.parse(query))
+            content_type, body = "text/html; charset=utf-8", await self._draw(PageQuery.parse(query))
         else:
             content_type, body = _FILES[path]
         return Response(HTTPStatus.OK, content_type, len(body), [body], _HEADERS)
 
-    async def _draw(self, query: "Query") -> bytes:
+    async def _draw(self, query: "PageQuery") -> bytes:
         asked = perf_counter()
         async with self._drawing:
             if not self._last:
@@ -125,7 +125,7 @@ def is_own_name(host_header: str, names: tuple[str, ...]) -> bool:
 
 
 @attrs.frozen
-class Query:
+class PageQuery:
     """What follows the `?` of the page's address. A value that makes no sense counts as not given."""
 
     q: str = ""  # words, all of which a row must hold
@@ -138,7 +138,7 @@ class Query:
     sessions: int = 1
 
     @classmethod
-    def parse(cls, text: str) -> "Query":
+    def parse(cls, text: str) -> "PageQuery":
         given = {key: value[:_LONGEST_VALUE] for key, value in parse_qsl(text)}
 
         def number(key: str) -> int:
@@ -182,7 +182,7 @@ class Paged(Generic[T]):
         return cls(items[(number - 1) * size : number * size], number, pages, len(items))
 
 
-async def _choose_view(now: Snapshot, concerns: list[Concern], query: Query) -> dict[str, object]:
+async def _choose_view(now: Snapshot, concerns: list[Concern], query: PageQuery) -> dict[str, object]:
     """What is left to show. No filter hides a concern."""
     chosen = _Filter(now, query)
     servers = [server for server in now.servers.values() if query.server in ("", server.name)]
@@ -228,7 +228,7 @@ async def _keep_lines(
 class _Filter:
     """Picks the lines, sessions and logouts that fit one query."""
 
-    def __init__(self, now: Snapshot, query: Query) -> None:
+    def __init__(self, now: Snapshot, query: PageQuery) -> None:
         self._now, self._query = now, query
         self._words = query.q.casefold().split()[:_MOST_WORDS]
 
@@ -243,7 +243,7 @@ class _Filter:
         # A whole id means that session, and not also those whose ids begin with it.
         return [session for session in kept if session["id"] == self._query.q] or kept
 
-    def passes_logout(self, logout: Entry) -> bool:
+    def passes_logout(self, logout: RecentEvent) -> bool:
         return self._passes(logout.line, (getattr(logout, key) for key in _OF_LOGOUTS))
 
     def passes_line(self, port: Host, state: LineState) -> bool:
@@ -291,7 +291,7 @@ def _load_template() -> jinja2.Template:
     return environment.from_string(_TEMPLATE)
 
 
-async def _render(now: Snapshot, concerns: list[Concern], query: Query) -> bytes:
+async def _render(now: Snapshot, concerns: list[Concern], query: PageQuery) -> bytes:
     pieces = _load_template().generate(
         version=__version__,
         machine=socket.gethostname(),

@@ -16,7 +16,7 @@ _LONGEST_DETAIL = 1000
 
 
 @attrs.frozen
-class Entry:
+class RecentEvent:
     """One event, and when it happened."""
 
     time: float  # Unix time
@@ -31,7 +31,7 @@ class Entry:
     detail: str = ""
 
     @classmethod
-    def of(cls, event: Event) -> "Entry":
+    def of(cls, event: Event) -> "RecentEvent":
         return cls(
             time=time.time(),
             host=event.host or "",
@@ -51,23 +51,23 @@ class RecentEvents:
 
     def __init__(self) -> None:
         self.started = time.time()
-        self.logouts: deque[Entry] = deque(maxlen=_LOGOUTS_KEPT)  # newest first
-        self.unreachable: dict[str, Entry] = {}  # each port whose last caller did not reach the host
-        self.failed_reload: Entry | None = None  # if the last one failed
+        self.logouts: deque[RecentEvent] = deque(maxlen=_LOGOUTS_KEPT)  # newest first
+        self.unreachable: dict[str, RecentEvent] = {}  # each port whose last caller did not reach the host
+        self.failed_reload: RecentEvent | None = None  # if the last one failed
         self.by_minute: dict[int, Counter[str]] = {}  # the outcomes of a day's logouts
 
     def hear(self, event: Event) -> None:
         if event.kind is EventKind.CONNECT:
             self.unreachable.pop(event.line or event.host or "", None)
         elif event.kind is EventKind.UNREACHABLE:
-            entry = Entry.of(event)
+            entry = RecentEvent.of(event)
             self.unreachable[entry.line] = entry
         elif event.kind is EventKind.LOGOUT:
-            self._add_logout(Entry.of(event))
+            self._add_logout(RecentEvent.of(event))
         elif event.kind is EventKind.RELOAD:
-            self.failed_reload = None if event.outcome == "ok" else Entry.of(event)
+            self.failed_reload = None if event.outcome == "ok" else RecentEvent.of(event)
 
-    def _add_logout(self, logout: Entry) -> None:
+    def _add_logout(self, logout: RecentEvent) -> None:
         self.logouts.appendleft(logout)
         minute = int(logout.time // 60)
         if minute not in self.by_minute:

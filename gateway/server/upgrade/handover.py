@@ -19,7 +19,7 @@ import attrs
 
 from gateway.errors import Failure
 
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 FORMAT_VERSION = 2
 _MARK = b"telnet-gateway handover "
 
@@ -40,7 +40,7 @@ class Handover:
     operator: str
     reply_to: socket.socket  # the operator's command waits there
     ended: list[str]  # the sessions that `--force` ended
-    gateway: Record
+    gateway: JsonObject
 
 
 def write(handover: Handover, file: BinaryIO) -> list[int]:
@@ -48,7 +48,7 @@ def write(handover: Handover, file: BinaryIO) -> list[int]:
     pieces: list[bytes] = []
     descriptors = [] if handover.lock is None else [handover.lock]
 
-    def stand_in(value: object) -> Record:
+    def stand_in(value: object) -> JsonObject:
         if isinstance(value, bytes):
             pieces.append(value)
             return {"$bytes": len(value)}
@@ -81,7 +81,7 @@ def read(file: BinaryIO, socket_of: Callable[[int], socket.socket]) -> Handover:
             raise ValueError("it is cut short")
         return data
 
-    def put_in_place(record: Record) -> Any:
+    def put_in_place(record: JsonObject) -> Any:
         if "$bytes" in record:
             return take(record["$bytes"])
         if "$socket" not in record:

@@ -22,7 +22,7 @@ from gateway.observe.metrics import Metrics
 from gateway.observe.observer import Observer
 from gateway.server.gateway import Gateway
 from gateway.server.upgrade import handover, program, record
-from gateway.server.upgrade.handover import Handover, HandoverError, Record
+from gateway.server.upgrade.handover import Handover, HandoverError, JsonObject
 from gateway.store.journal import Journal
 from gateway.store.records import PendingLogout
 from gateway.telnet.reasons import CloseReason
@@ -141,6 +141,6 @@ class Takeover:
         nursery.start_soon(_answer, given.reply_to, reply | {"ended": given.ended, "lost": self._lost})
 
 
-async def _answer(sock: socket.socket, reply: Record) -> None:
+async def _answer(sock: socket.socket, reply: JsonObject) -> None:
     with sock, trio.move_on_after(_REPLY_TIME), suppress(OSError):
         await sockets.send_all(sock, json.dumps(reply).encode() + b"\n")

@@ -25,7 +25,7 @@ from gateway.pace import give_way
 from gateway.server.admin.socket import AdminServer
 from gateway.server.gateway import Gateway
 from gateway.server.upgrade import handover, program, record
-from gateway.server.upgrade.handover import Record
+from gateway.server.upgrade.handover import JsonObject
 from gateway.server.upgrade.program import UpgradeError
 from gateway.text import count_of
 
@@ -217,15 +217,15 @@ class _Attempt:
 
     # The step itself
 
-    async def _state_for_trial(self) -> Record:
+    async def _state_for_trial(self) -> JsonObject:
         """It need not be of one moment, so the sessions go on meanwhile."""
-        writer = record.Writer(self._gateway)
+        writer = record.GatewayWriter(self._gateway)
         for line in record.lines_in_use(self._gateway):
             await give_way()
             writer.add(line)
         return writer.finish()
 
-    def _handover(self, gateway: Record, paused_at: float = 0) -> handover.Handover:
+    def _handover(self, gateway: JsonObject, paused_at: float = 0) -> handover.Handover:
         state_dir = self._gateway.state_dir
         assert state_dir
         return handover.Handover(

@@ -17,7 +17,7 @@ from gateway.config.access import Identity
 from gateway.config.address import Address
 from gateway.config.reader import read_config
 from gateway.config.settings import Config, Host
-from gateway.device.learning import Entry
+from gateway.device.learning import EnteredLine
 from gateway.device.login_name import Candidate, LoginNames
 from gateway.device.logout.verdict import ScriptLog
 from gateway.device.restarts import Expects
@@ -38,9 +38,9 @@ from gateway.server.gateway import Gateway
 from gateway.server.line_access import Invitation
 from gateway.server.listeners import Listener
 from gateway.server.status import recent
-from gateway.server.upgrade.handover import Record
+from gateway.server.upgrade.handover import JsonObject
 from gateway.store.journal_format import read_facts, read_job, read_names, write_facts, write_job
-from gateway.store.records import Job, Order, PendingLogout
+from gateway.store.records import Job, LogoutOrder, PendingLogout
 from gateway.telnet.characters import CharacterMode
 from gateway.telnet.codes import DO, WILL
 from gateway.telnet.logout_option import LogoutOption
@@ -112,13 +112,13 @@ def _word(words: Mapping[str, T], value: T) -> str:
 # The gateway
 
 
-class Writer:
+class GatewayWriter:
     """Writes a gateway's record, one line at a time."""
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
-        self._lines: list[Record] = []
-        self._configs: dict[str, Record] = {}
+        self._lines: list[JsonObject] = []
+        self._configs: dict[str, JsonObject] = {}
         self._legs: set[Leg] = set()
         self._shared = set(gateway.lines)
 
@@ -128,7 +128,7 @@ class Writer:
         legs = [owner.leg for owner in (line.writer, line.connection, *line.readers.watchers) if owner]
         if line.session and any(leg.has_tls for leg in legs):
             return
-        record: Record = {"address": line.address, "shared": line in self._shared}
+        record: JsonObject = {"address": line.address, "shared": line in self._shared}
         is_kept = not (line.connection and line.connection.leg.has_tls)
         if login and (line.session or (logout and logout.work_wait)) and not (logout and logout.has_begun):
             document = login.host.document
@@ -139,7 +139,7 @@ class Writer:
         self._legs.update(legs)
         self._lines.append(record | _write_line(line, with_connection=is_kept))
 
-    def finish(self) -> Record:
+    def finish(self) -> JsonObject:
         gateway, events = self._gateway, self._gateway.recent
         others = [leg for leg in gateway.network.pump.legs if leg not in self._legs]
         return {
@@ -163,8 +163,8 @@ class Writer:
         }
 
 
-def write_gateway(gateway: Gateway) -> Record:
-    writer = Writer(gateway)
+def write_gateway(gateway: Gateway) -> JsonObject:
+    writer = GatewayWriter(gateway)
     for line in lines_in_use(gateway):
         writer.add(line)
     return writer.finish()
@@ -185,7 +185,7 @@ class Rebuilt:
 
 
 def rebuild_gateway(
-    gateway: Gateway, record: Record, on_lost: Callable[[str, str, Exception], None]
+    gateway: Gateway, record: JsonObject, on_lost: Callable[[str, str, Exception], None]
 ) -> Rebuilt:
     """`on_lost` is given the id and the host of each session that cannot be rebuilt."""
     for sock, listen, keepalive, intercepts in record["listeners"]:
@@ -198,8 +198,8 @@ def rebuild_gateway(
     gateway.observer.last_problems = {kind: (when, what) for kind, (when, what) in record["problems"].items()}
     events = gateway.recent
     events.started = record["started"]
-    events.logouts.extend(recent.Entry(*row) for row in record["logouts"])
-    events.unreachable = {line: recent.Entry(*row) for line, row in record["unreachable"].items()}
+    events.logouts.extend(recent.RecentEvent(*row) for row in record["logouts"])
+    events.unreachable = {line: recent.RecentEvent(*row) for line, row in record["unreachable"].items()}
     events.by_minute = {minute: Counter(counts) for minute, counts in record["outcomes_by_minute"]}
 
     hosts = gateway.config.hosts
@@ -238,7 +238,7 @@ def rebuild_gateway(
     )
 
 
-def _write_event(event: recent.Entry) -> list[object]:
+def _write_event(event: recent.RecentEvent) -> list[object]:
     who = [event.host, event.line, event.session, event.client, event.person, event.user]
     return [event.time, *who, event.reason, event.outcome, event.detail]
 
@@ -246,7 +246,7 @@ def _write_event(event: recent.Entry) -> list[object]:
 # The settings that a session began with. A reload does not change them, so neither may an upgrade.
 
 
-def _read_config(document: Record, current: Config) -> Config:
+def _read_config(document: JsonObject, current: Config) -> Config:
     """The certificates and programs that an earlier config names may be gone. No session here has TLS."""
     if document == next(iter(current.hosts.values())).document:
         return current
@@ -267,7 +267,7 @@ def _settings(port: Host, job: Job) -> Host:
 # A line
 
 
-def _write_line(line: Line, *, with_connection: bool) -> Record:
+def _write_line(line: Line, *, with_connection: bool) -> JsonObject:
     connection, recent, failed = line.connection, line.readers.recent, line.healing and line.healing.failed
     is_open = connection and with_connection and connection.leg.sock.fileno() >= 0
     return {
@@ -283,7 +283,7 @@ def _write_line(line: Line, *, with_connection: bool) -> Record:
     }
 
 
-def _rebuild_line(gateway: Gateway, line: Line, host: Host, record: Record) -> None:
+def _rebuild_line(gateway: Gateway, line: Line, host: Host, record: JsonObject) -> None:
     if record["host"]:
         connection = Connection(_rebuild_leg(gateway, host, record["host"]["leg"]), host)
         _rebuild_host(connection, record["host"])
@@ -309,7 +309,7 @@ def _read_identity(row: list[Any]) -> Identity:
     return Identity(Address(*address), account, frozenset(groups), certificate)
 
 
-def _rebuild_watcher(gateway: Gateway, line: Line, port: Host, record: Record) -> None:
+def _rebuild_watcher(gateway: Gateway, line: Line, port: Host, record: JsonObject) -> None:
     watcher = Watcher(
         _rebuild_leg(gateway, port, record["leg"]), _read_identity(record["who"]), port, Place()
     )
@@ -317,7 +317,7 @@ def _rebuild_watcher(gateway: Gateway, line: Line, port: Host, record: Record) -
     line.readers.watchers += (watcher,)
 
 
-def _write_login(line: Line, login: Login) -> Record:
+def _write_login(line: Line, login: Login) -> JsonObject:
     session, logout = line.session, login.logout
     wait = logout and logout.work_wait
     return {
@@ -352,7 +352,7 @@ def _write_login(line: Line, login: Login) -> Record:
     }
 
 
-def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: Record) -> None:
+def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: JsonObject) -> None:
     job, host, connection, session = login.job, login.host, line.connection, None
     line.login, line.ends_at = login, record["ends_at"]
     login.lifts_quarantine, login.facts = record["lifts_quarantine"], read_facts(record["facts"])
@@ -384,8 +384,8 @@ def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: Record) -
     line.update_state()
 
 
-def _read_logout(gateway: Gateway, line: Line, login: Login, record: Record) -> Logout:
-    order = Order(Reason(record["reason"]), record["idle_seconds"])
+def _read_logout(gateway: Gateway, line: Line, login: Login, record: JsonObject) -> Logout:
+    order = LogoutOrder(Reason(record["reason"]), record["idle_seconds"])
     logout = Logout(line, login, order)
     logout.keeps_client, logout.may_type = record["keeps_client"], record["may_type"]
     logout.is_for_health_check, logout.has_told_client = record["health_check"], record["told"]
@@ -396,7 +396,7 @@ def _read_logout(gateway: Gateway, line: Line, login: Login, record: Record) -> 
     return logout
 
 
-def _write_clocks(clocks: LogoutOption) -> Record:
+def _write_clocks(clocks: LogoutOption) -> JsonObject:
     return {
         "active_at": clocks.active_at,
         "busy_until": clocks.busy_until,
@@ -411,7 +411,7 @@ def _write_clocks(clocks: LogoutOption) -> Record:
     }
 
 
-def _rebuild_clocks(clocks: LogoutOption, record: Record) -> None:
+def _rebuild_clocks(clocks: LogoutOption, record: JsonObject) -> None:
     clocks.active_at, clocks.busy_until = record["active_at"], record["busy_until"]
     clocks.time_limit, clocks.has_refused = record["time_limit"], record["refused"]
     clocks.has_typed, clocks.awaits_key = record["typed"], record["awaits_key"]
@@ -421,7 +421,7 @@ def _rebuild_clocks(clocks: LogoutOption, record: Record) -> None:
     clocks.lifetime.warned, clocks.lifetime.not_before = record["end_warning"]
 
 
-def _write_leg(leg: Leg) -> Record:
+def _write_leg(leg: Leg) -> JsonObject:
     return {
         "socket": leg.sock,
         "unread": leg.unread_input,
@@ -433,7 +433,7 @@ def _write_leg(leg: Leg) -> Record:
     }
 
 
-def _rebuild_leg(gateway: Gateway, host: Host, record: Record) -> Leg:
+def _rebuild_leg(gateway: Gateway, host: Host, record: JsonObject) -> Leg:
     sock: socket.socket = record["socket"]
     leg = gateway.network.leg(sock, None, host, proxied=not record["urgent"])
     leg.unread_input, leg.heard_at = record["unread"], record["heard_at"]
@@ -447,7 +447,7 @@ def _rebuild_leg(gateway: Gateway, host: Host, record: Record) -> Leg:
 # The host's side
 
 
-def _write_host(connection: Connection) -> Record:
+def _write_host(connection: Connection) -> JsonObject:
     side, options = connection.side, connection.side.options
     return {
         "leg": _write_leg(connection.leg),
@@ -468,7 +468,7 @@ def _write_host(connection: Connection) -> Record:
     }
 
 
-def _rebuild_host(connection: Connection, record: Record) -> None:
+def _rebuild_host(connection: Connection, record: JsonObject) -> None:
     side, options = connection.side, connection.side.options
     side.rewriter.feed(record["unfinished"])
     side.to_host.in_subnegotiation, side.to_host.held = record["stream"]
@@ -486,7 +486,7 @@ def _rebuild_host(connection: Connection, record: Record) -> None:
 # The client's side
 
 
-def _write_client(writer: Attachment) -> Record:
+def _write_client(writer: Attachment) -> JsonObject:
     telnet, late, banner = writer.filter, writer.filter.late, writer.banner
     return {
         "leg": _write_leg(writer.leg),
@@ -502,7 +502,7 @@ def _write_client(writer: Attachment) -> Record:
     }
 
 
-def _rebuild_client(writer: Attachment, record: Record) -> None:
+def _rebuild_client(writer: Attachment, record: JsonObject) -> None:
     writer.role, telnet = _ROLES[record["role"]], writer.filter
     writer.is_on_terminal = record["on_terminal"]
     telnet.client_rewriter.feed(record["unfinished"])
@@ -520,7 +520,7 @@ def _rebuild_client(writer: Attachment, record: Record) -> None:
         _rebuild_records(writer, record["records"])
 
 
-def _write_characters(mode: CharacterMode) -> Record:
+def _write_characters(mode: CharacterMode) -> JsonObject:
     follower, outbox, protocol = mode.transfer.follower, mode.outbox, None
     if isinstance(follower, Xmodem):
         protocol = "xmodem_upload" if follower.is_upload else "xmodem_download"
@@ -536,7 +536,7 @@ def _write_characters(mode: CharacterMode) -> Record:
     }
 
 
-def _rebuild_characters(mode: CharacterMode, record: Record) -> None:
+def _rebuild_characters(mode: CharacterMode, record: JsonObject) -> None:
     """A transfer is picked up at its next packet. If its end is missed, it ends by going quiet."""
     mode.keyboard.undecided, mode.keyboard.deadline = record["undecided_keys"]
     waiting, mode.outbox.patience_ends_at, mode.outbox.retry_at = record["text"]
@@ -556,9 +556,9 @@ def _rebuild_characters(mode: CharacterMode, record: Record) -> None:
     transfer.watching, mode.at_rest = bool(protocol or transfer.tail), False
 
 
-def _write_records(mode: RecordMode) -> Record:
+def _write_records(mode: RecordMode) -> JsonObject:
     terminal, covered = mode.terminal, mode.warning.covered
-    record: Record = {
+    record: JsonObject = {
         "framing": _word(_FRAMINGS, mode.framing),
         "host_in_record": mode.host_in_record,
         "client_record": [mode.client_in_record, _word(_SENDERS, mode.sender), mode.held],
@@ -574,7 +574,7 @@ def _write_records(mode: RecordMode) -> Record:
     return record
 
 
-def _rebuild_records(writer: Attachment, record: Record) -> None:
+def _rebuild_records(writer: Attachment, record: JsonObject) -> None:
     """The screen is unknown, so a warning that stands is given afresh."""
     mode, clocks = writer.filter.resume_records(_FRAMINGS[record["framing"]]), writer.session.login.clocks
     mode.host_in_record = mode.missed_start = record["host_in_record"]
@@ -606,7 +606,7 @@ def _rebuild_records(writer: Attachment, record: Record) -> None:
 # The screen: what a logout goes by
 
 
-def write_screen(terminal: Terminal) -> Record:
+def write_screen(terminal: Terminal) -> JsonObject:
     """Output that has not been read is handed over as it is. Reading it would lengthen the pause."""
     shown, reader, screen = terminal.shown_now, terminal.reader, terminal.screen
     return write_facts(shown.facts) | {
@@ -633,7 +633,7 @@ def write_screen(terminal: Terminal) -> Record:
     }
 
 
-def rebuild_screen(terminal: Terminal, record: Record) -> None:
+def rebuild_screen(terminal: Terminal, record: JsonObject) -> None:
     screen, reader, unasked = terminal.screen, terminal.reader, terminal.reader.unasked
     screen.resume(*record["output"])
     reader.mark, reader.lines, reader.recent, reader.prompt_position = record["read"]
@@ -668,7 +668,7 @@ def _read_prompt(row: list[Any]) -> CurrentPrompt:
     return CurrentPrompt(_PROMPTS[kind], line, is_open, _TRUST[trust], _SIGNS[sign], is_first_question)
 
 
-def _write_entry(entry: Entry | None) -> Record | None:
+def _write_entry(entry: EnteredLine | None) -> JsonObject | None:
     if not entry:
         return None
     return write_facts(entry.before) | {
@@ -680,12 +680,12 @@ def _write_entry(entry: Entry | None) -> Record | None:
     }
 
 
-def _read_entry(record: Record | None) -> Entry | None:
+def _read_entry(record: JsonObject | None) -> EnteredLine | None:
     if not record:
         return None
     is_as_typed, is_unread, is_echoed, brought_question = record["known"]
     earlier = _read_entry(record["previous"]), _read_entry(record["continues"])
-    return Entry(
+    return EnteredLine(
         record["line"],
         _read_prompt(record["prompt"]),
         read_facts(record),
@@ -697,7 +697,7 @@ def _read_entry(record: Record | None) -> Entry | None:
     )
 
 
-def _write_names(names: LoginNames) -> Record:
+def _write_names(names: LoginNames) -> JsonObject:
     name = names.candidate
     return {
         "certain": names.certain,
@@ -707,7 +707,7 @@ def _write_names(names: LoginNames) -> Record:
     }
 
 
-def _rebuild_names(names: LoginNames, record: Record) -> None:
+def _rebuild_names(names: LoginNames, record: JsonObject) -> None:
     names.certain, names.candidate = (
         record["certain"],
         record["candidate"] and Candidate(*record["candidate"]),

@@ -75,7 +75,7 @@ class _HostRecord:
 
 
 class Terminal3270:
-    """A `Terminal`, owned by the session's `RecordMode`. It keeps nothing of what is on the screen."""
+    """A `RecordTerminal`, owned by the session's `RecordMode`. It keeps nothing of what is on the screen."""
 
     def __init__(self, *, extended: bool) -> None:
         self.understood = True

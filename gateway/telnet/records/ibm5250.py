@@ -30,7 +30,7 @@ def is_5250(record_start: bytes) -> bool:
 
 
 class Terminal5250:
-    """A `Terminal`, owned by the session's `RecordMode`. It keeps only the headers of records."""
+    """A `RecordTerminal`, owned by the session's `RecordMode`. It keeps only the headers of records."""
 
     def __init__(self) -> None:
         self.understood = True

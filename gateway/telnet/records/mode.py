@@ -7,8 +7,8 @@ from gateway.telnet.options import Framing, Options
 from gateway.telnet.reasons import WarningReason
 from gateway.telnet.records.ibm3270 import Terminal3270
 from gateway.telnet.records.ibm5250 import Terminal5250, is_5250
-from gateway.telnet.records.terminal import Sender, Terminal
-from gateway.telnet.records.warning import ScreenWarning, Step, wordings
+from gateway.telnet.records.terminal import RecordTerminal, Sender
+from gateway.telnet.records.warning import ScreenWarning, WarningStep, wordings
 from gateway.telnet.stream import Stream
 
 # So much of the host's first record tells a 5250 from a 3270.
@@ -32,7 +32,7 @@ class RecordMode:
         self._to_client = to_client
         self.warning = ScreenWarning()
         # Without TN3270E, the host's first record says which kind it is.
-        self.terminal: Terminal | None = None
+        self.terminal: RecordTerminal | None = None
         if self.framing is Framing.TN3270E:
             self.terminal = Terminal3270(extended=True)
         self._first_start = b""
@@ -44,7 +44,7 @@ class RecordMode:
     @property
     def awaits_answer(self) -> bool:
         """The client still owes the answer to the gateway's read, which the host must never see."""
-        return self.warning.step is Step.READING
+        return self.warning.step is WarningStep.READING
 
     @property
     def is_5250(self) -> bool:

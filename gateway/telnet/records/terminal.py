@@ -13,7 +13,7 @@ class Sender(Enum):
     GATEWAY = auto()  # it answers the gateway's own read, and must not reach the host
 
 
-class Terminal(Protocol):
+class RecordTerminal(Protocol):
     """Follows a terminal's state from the records that cross. Data comes in pieces, its 255s undoubled."""
 
     understood: bool  # false for good after a record that made no sense
@@ -46,7 +46,7 @@ _ANSWER_TIME = 30.0
 
 
 class OwedAnswers:
-    """Counts the host's reads that the terminal has yet to answer. A `Terminal` owns it."""
+    """Counts the host's reads that the terminal has yet to answer. A `RecordTerminal` owns it."""
 
     def __init__(self) -> None:
         self.count = 0

@@ -18,7 +18,7 @@ import attrs
 from gateway.telnet.reasons import WarningReason
 from gateway.telnet.records import codes3270 as codes
 from gateway.telnet.records.ibm3270 import Terminal3270
-from gateway.telnet.records.terminal import Terminal
+from gateway.telnet.records.terminal import RecordTerminal
 from gateway.text import spell_duration
 
 # Finds room for a warning on a 3270's screen, from the terminal's answer to Read Buffer.
@@ -206,7 +206,7 @@ def _encode(text: str) -> bytes:
     return re.sub(rb"[\0-\x3f\xff]", _SPACE, text.encode("cp037", errors="replace"))
 
 
-class Step(Enum):
+class WarningStep(Enum):
     CLEAR = auto()  # nothing of the gateway's is on the screen
     READING = auto()  # the answer to Read Buffer is awaited
     SHOWN = auto()  # the text covers some cells
@@ -234,7 +234,7 @@ class ScreenWarning:
     """One session's warnings. Its `RecordMode` owns it, and sends the records that these methods return."""
 
     def __init__(self) -> None:
-        self.step = Step.CLEAR
+        self.step = WarningStep.CLEAR
         self._standing: dict[WarningReason, _Standing] = {}
         self.deadline = inf  # when to call `advance`, if nothing crosses before
         self._read_at = inf  # when to try the text next
@@ -250,9 +250,9 @@ class ScreenWarning:
         """After an upgrade. The next `advance` puts back what the earlier text has covered."""
         self.deadline = -inf
         if covered:
-            self.step, self._shown = Step.SHOWN, _Shown(_Standing((), -inf), covered)
+            self.step, self._shown = WarningStep.SHOWN, _Shown(_Standing((), -inf), covered)
         elif awaits_answer:
-            self.step, self._alarm_at = Step.READING, -inf
+            self.step, self._alarm_at = WarningStep.READING, -inf
 
     def add(self, reason: WarningReason, texts: tuple[str, ...], ends_at: float) -> None:
         self._standing[reason] = _Standing(texts, ends_at)
@@ -272,7 +272,7 @@ class ScreenWarning:
         }
         self._finder = None
 
-    def make_way(self, terminal: Terminal | None, now: float) -> list[bytes]:
+    def make_way(self, terminal: RecordTerminal | None, now: float) -> list[bytes]:
         """The host is about to send something that may read or change the screen."""
         self._finder = None
         if self._shown:
@@ -283,14 +283,14 @@ class ScreenWarning:
             self._read_at = now + _AFTER_A_WRITE
         return self._put_back(terminal)
 
-    def advance(self, terminal: Terminal, now: float, *, may_start: bool) -> list[bytes]:
+    def advance(self, terminal: RecordTerminal, now: float, *, may_start: bool) -> list[bytes]:
         """Update the screen to show the current warnings."""
         self.deadline = inf
         warning = self._most_urgent()
         records = self._put_back(terminal) if self._shown and self._is_outdated(self._shown.warning) else []
-        if not warning or not may_start or not terminal.takes_a_warning or self.step is Step.SHOWN:
+        if not warning or not may_start or not terminal.takes_a_warning or self.step is WarningStep.SHOWN:
             return records
-        if self.step is Step.READING:
+        if self.step is WarningStep.READING:
             if now >= self._alarm_at:
                 return self._sound(terminal)
             self.deadline = self._alarm_at
@@ -301,7 +301,7 @@ class ScreenWarning:
         if now < self._read_at:
             self.deadline = self._read_at
             return records + self._sound(terminal)
-        self.step = Step.READING
+        self.step = WarningStep.READING
         self._finder = RoomFinder(
             terminal.header_size + _BEFORE_THE_CELLS, nulls_only=terminal.has_character_attributes
         )
@@ -314,7 +314,7 @@ class ScreenWarning:
 
     def answer_ended(self, terminal: Terminal3270, now: float) -> list[bytes]:
         finder, self._finder = self._finder, None
-        self.step = Step.CLEAR
+        self.step = WarningStep.CLEAR
         warning = self._most_urgent()
         if not finder or not warning or now >= warning.ends_at or not terminal.takes_a_warning:
             self._read_at = now + _AFTER_A_MISS
@@ -322,7 +322,7 @@ class ScreenWarning:
         for wording in warning.texts:
             text = _encode(wording.replace("{remaining}", spell_duration(warning.ends_at - now)))
             if room := finder.find(len(text)):
-                self.step, self._shown = Step.SHOWN, _Shown(warning, room)
+                self.step, self._shown = WarningStep.SHOWN, _Shown(warning, room)
                 control = codes.WITH_ALARM if self._take_the_alarm() else codes.QUIETLY
                 return [terminal.write(control, _at(room, text.ljust(len(room.old), _SPACE)))]
         self._read_at = inf  # until the host writes again
@@ -342,15 +342,15 @@ class ScreenWarning:
             warning.sounded = True
         return bool(due)
 
-    def _sound(self, terminal: Terminal) -> list[bytes]:
+    def _sound(self, terminal: RecordTerminal) -> list[bytes]:
         return [terminal.alarm()] if self._take_the_alarm() else []
 
-    def _put_back(self, terminal: Terminal | None) -> list[bytes]:
+    def _put_back(self, terminal: RecordTerminal | None) -> list[bytes]:
         if not self._shown:
             return []
         assert isinstance(terminal, Terminal3270)
         room = self._shown.room
-        self.step, self._shown = Step.CLEAR, None
+        self.step, self._shown = WarningStep.CLEAR, None
         # Clear has emptied the screen, but perhaps only before the text arrived.
         orders = _WIPE if terminal.last_key == codes.CLEAR else _at(room, room.old)
         return [terminal.write(codes.QUIETLY, orders)]
