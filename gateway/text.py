@@ -1,7 +1,10 @@
-"""Durations, counts and untrusted text, written for people."""
+"""Writes times, durations, counts, lists and untrusted text, for people and for logs."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
+from functools import lru_cache
+from itertools import islice
 
 
 def spell_duration(seconds: float, *, brief: bool = False) -> str:
@@ -22,6 +25,12 @@ def count_of(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+def some_of(names: Collection[str], most: int = 8) -> str:
+    """List the first names, and count the rest: "sw1, sw2 and 3 more"."""
+    rest = len(names) - most
+    return ", ".join(islice(names, most)) + (f" and {rest} more" if rest > 0 else "")
+
+
 def printable(text: str) -> str:
     """Escape whatever a terminal or a line-based log would act on instead of showing."""
     if text.isprintable():
@@ -36,5 +45,19 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[s
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
 
 
-def unix_time(rfc3339: str) -> float:
-    return datetime.fromisoformat(rfc3339).timestamp()
+def rfc3339(moment: float) -> str:
+    return f"{_whole_seconds(int(moment))}.{int(moment % 1 * 1000):03}Z"
+
+
+@lru_cache(maxsize=1)
+def _whole_seconds(moment: int) -> str:
+    return utc(moment, "%Y-%m-%dT%H:%M:%S")
+
+
+def utc(moment: float, form: str = "%Y-%m-%d %H:%M:%S UTC") -> str:
+    return time.strftime(form, time.gmtime(moment))
+
+
+def unix_time(text: str) -> float:
+    """Undo `rfc3339`."""
+    return datetime.fromisoformat(text).timestamp()

@@ -13,7 +13,7 @@ from gateway.config.describe import describe, summarise
 from gateway.config.reader import load
 from gateway.config.source import find_state_dir
 from gateway.errors import Failure
-from gateway.net.firewall import firewall_script, removal_script
+from gateway.net.firewall import REMOVAL_SCRIPT, firewall_script
 from gateway.text import printable
 
 _LEVELS = ("debug", "info", "warning", "error")
@@ -79,7 +79,7 @@ def check(args: Namespace) -> int:
 
 def firewall(args: Namespace) -> int:
     if args.remove:  # it reads no config, so that it works however wrong the file is
-        print(removal_script(), end="")
+        print(REMOVAL_SCRIPT, end="")
         return 0
     config = load(args.config)
     if not any(host.intercept or host.source == "client" for host in config.hosts.values()):

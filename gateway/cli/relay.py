@@ -290,17 +290,16 @@ class _TelnetClient:
     def receive(self, chunk: bytes) -> bytes:
         """Return the output in `chunk`, and answer the rest."""
         output = bytearray()
-        while chunk:
-            pieces, chunk = self._parser.feed(chunk)
-            for piece in pieces:
-                match piece:
-                    case (PieceKind.DATA, bytes(data)):
-                        output += self._decode(data)
-                    case (PieceKind.NEGOTIATION, bytes(command)):
-                        self._negotiate(command[1], command[2])
-                    case (PieceKind.OPENING, start) if start == _SEND_YOUR_TYPE:
-                        if (WILL, TERMINAL_TYPE) in self._agreed:
-                            self._subnegotiate(TERMINAL_TYPE, _MY_TYPE_IS + self._type)
+        for kind, data in self._parser.feed_all(chunk):
+            if kind is PieceKind.DATA:
+                output += self._decode(data)
+            elif kind is PieceKind.NEGOTIATION:
+                self._negotiate(data[1], data[2])
+            elif (kind, data) == (PieceKind.OPENING, _SEND_YOUR_TYPE) and (
+                WILL,
+                TERMINAL_TYPE,
+            ) in self._agreed:
+                self._subnegotiate(TERMINAL_TYPE, _MY_TYPE_IS + self._type)
         return bytes(output)
 
     def _decode(self, data: bytes) -> bytes:

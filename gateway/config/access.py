@@ -116,9 +116,9 @@ def _listed(value: object) -> Listed:
                 f'{show(entry)} is not an account, a "@group", a certificate subject such as "CN=robot", '
                 'a network or "*"; give each an entry of its own'
             )
-    sets = map(frozenset, (accounts, groups, certificates))
+    any_person = "*" in map(str.strip, entries)
     return Listed(
-        "*" in map(str.strip, entries), next(sets), next(sets), next(sets), tuple(networks), entries
+        any_person, frozenset(accounts), frozenset(groups), frozenset(certificates), tuple(networks), entries
     )
 
 

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-_WITHOUT_PARITY = bytes(byte & 0x7F for byte in range(256))
+from gateway.telnet.codes import WITHOUT_PARITY
+
 _STYLE = re.compile(r"\x1b\][^\x07\x1b]*(?:\x07|\x1b\\)|\x1b\[[0-?]*[hlmn]|\x1b[()].|\x1b[=>]|[\0\a\x0e\x0f]")
 _STROKE = re.compile(r"\x1b\[([0-?]*)([@-~])|([^\0-\x1f\x7f-\x9f]+)|\x1b[ -/]*.|.", re.S)
 _WIDEST = 2000
@@ -182,7 +183,7 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return data.translate(_WITHOUT_PARITY).decode()
+        return data.translate(WITHOUT_PARITY).decode()
 
 
 # Joins a bracketed paste into one line. A shell takes its lines as one list, which the next Enter runs.

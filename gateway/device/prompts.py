@@ -11,6 +11,7 @@ from itertools import islice
 from zlib import crc32
 
 LONGEST = 200
+FAREWELLS = ("", "exit", "logout")  # what a shell says as it ends
 _DIRECTORY = re.compile(r"(?<![\w/.-])[~/][^\s$#%>\])]*")
 _USER_AT_HOST = re.compile(r"(?<![\w.-])[\w.-]+@[\w.-]+")
 _DEVICE = re.compile(r"[\w.@/:|-]*[^\W\d][\w.@/:|-]*")

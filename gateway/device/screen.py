@@ -3,6 +3,8 @@
 import re
 from math import inf
 
+from gateway.telnet.codes import WITHOUT_PARITY
+
 TEXT_LIMIT = 4096
 # A script must see the whole echo of a long line, which a line editor may draw with many escape sequences.
 _BYTES_FOR_A_SCRIPT = 2 * TEXT_LIMIT
@@ -27,7 +29,6 @@ _STATUS_BAR = re.compile(
 )
 # What is left of a byte that is no part of a UTF-8 character, unless it is that 8-bit CSI.
 _STRAY_BYTE = re.compile(r"(?!\udc9b[0-?]*[@-Z`-z])[\udc80-\udcff]")
-_WITHOUT_PARITY = bytes(byte & 0x7F for byte in range(256))
 _HALF_ESCAPE = re.compile(rb"\x1b(?:[\]PX^_][^\x07\x1b\r\n]*|\[[0-?]*[ -/]*|[ -/]*)\Z")
 _HALF_CHARACTER = re.compile(rb"(?:[\xc2-\xf4]|[\xe0-\xf4][\x80-\xbf]|[\xf0-\xf4][\x80-\xbf]{2})\Z")
 
@@ -141,4 +142,4 @@ def as_text(data: bytes) -> str:
 def _decode_line(line: bytes) -> str:
     """A line that is not UTF-8 is read as ASCII with a parity bit. A getty may add one, and no shell."""
     text = line.decode(errors="surrogateescape")
-    return line.translate(_WITHOUT_PARITY).decode() if _STRAY_BYTE.search(text) else text
+    return line.translate(WITHOUT_PARITY).decode() if _STRAY_BYTE.search(text) else text

@@ -11,10 +11,9 @@ import trio
 
 from gateway.config.settings import LogoutSettings
 from gateway.device.outcome import Outcome
-from gateway.observe.audit import rfc3339
 from gateway.store.records import Job, LogoutResult
 from gateway.telnet.reasons import Reason
-from gateway.text import spell_duration
+from gateway.text import rfc3339, spell_duration
 
 _KEPT_OUTPUT = 200
 _FLOOD = 1 << 20

@@ -261,7 +261,7 @@ class Line:
                 may_type = bool(login.pending and login.pending.may_type)
                 if may_type or not self.lines.at(self.address).quarantine:
                     result = LogoutResult(Outcome.FAILED, _CUT_SHORT, retry=may_type)
-                    quarantine(self.lines, self, login, result, may_type=may_type)
+                    quarantine(self, login, result, may_type=may_type)
             self._let_go(gently=False)
         if self.connection:
             self.connection.read_all_waiting_output()
@@ -415,7 +415,7 @@ class Line:
         elif self.is_reserved or self.lines.is_in_use_otherwise(self):
             await self.alarm.wait(trio.current_time() + _TURN_TIME)
         elif self.quarantine and self.will_heal:
-            self.healing = self.healing or Healing(self.lines, self)
+            self.healing = self.healing or Healing(self)
             await self.healing.step(self.quarantine)
         else:
             await self.readers.step()
@@ -729,7 +729,7 @@ class Line:
         if order.reason is Reason.DISCONNECT and writer and writer.leg.ended and not login.job.exclusive:
             logout.is_for_health_check = not (self.has_typed or self.shows_a_login())
         if self.has_typed and WorkWait.applies(self, order):
-            logout.work_wait = WorkWait(self, login, order, self.services)
+            logout.work_wait = WorkWait(self, login, order)
         self.follow_logout(logout)
         self.connection.end_clients_command()
         return logout
@@ -774,7 +774,7 @@ class Line:
                 self.readers.keep_recent_output(login.job, login.host)
             self.readers.connect()
             if (not login.pending or login.pending.may_type) and WorkWait.applies(self, order):
-                login.logout.work_wait = WorkWait(self, login, order, self.services)
+                login.logout.work_wait = WorkWait(self, login, order)
         if login.job.exclusive:
             self.lines.note_target(self, login.job)
         self.stop_dialling()
@@ -844,4 +844,4 @@ class Line:
 
     def conclude(self, logout: Logout, result: LogoutResult) -> None:
         assert self.login
-        conclude(self.lines, self, self.login, logout, result)
+        conclude(self, self.login, logout, result)

@@ -10,7 +10,7 @@ import trio
 
 from gateway.device.terminal import PAUSE
 from gateway.line.attachment import WAITS_FOR_WORK
-from gateway.line.login import Login, Services
+from gateway.line.login import Login
 from gateway.line.redial import Redial
 from gateway.line.returning import time_ran_out
 from gateway.observe.events import EventKind
@@ -34,12 +34,12 @@ class AfterWait(Enum):
 class WorkWait:
     """One login's wait. It is `working` once the command has outlasted the profile's `settle`."""
 
-    def __init__(self, line: "Line", login: Login, order: LogoutOrder, services: Services) -> None:
+    def __init__(self, line: "Line", login: Login, order: LogoutOrder) -> None:
         self.is_working = False
         self.began = trio.current_time()
         if login.pending and login.pending.working_since:  # before a stop or a crash
             self.began -= max(0, time.time() - login.pending.working_since)
-        self._line, self._login, self._order, self._services = line, login, order, services
+        self._line, self._login, self._order = line, login, order
         self._redial = Redial(line, at_once=not line.connection)
         self._calm_since = inf  # since when nothing has been working
 
@@ -119,6 +119,6 @@ class WorkWait:
         self._line.update_state()
         event = self._login.job.event(EventKind.WORKING, self._order.reason)
         event.idle_seconds, event.patience_seconds = self._order.idle_seconds, round(patience)
-        self._services.observer.emit(event)
+        self._line.services.observer.emit(event)
         if self._line.writer and self._login.logout:
             self._line.writer.tell_of_wait(self._login.logout, WAITS_FOR_WORK)

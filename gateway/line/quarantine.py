@@ -27,14 +27,14 @@ from gateway.telnet.reasons import Reason
 
 if TYPE_CHECKING:
     from gateway.line.line import Line
-    from gateway.line.lines import Lines
 
 _log = logging.getLogger(__name__)
 _SOMEONE_ELSE = "someone else then typed on the device, so the gateway has stopped listening"
 
 
-def conclude(lines: "Lines", line: "Line", login: Login, logout: Logout, result: LogoutResult) -> None:
+def conclude(line: "Line", login: Login, logout: Logout, result: LogoutResult) -> None:
     """Take a logout's result. This and an operator's `release` are all that frees a line."""
+    lines = line.lines
     has_quarantine = bool(lines.at(line.address).quarantine)
     was_released = result is INTERRUPTED and login.lifts_quarantine and not has_quarantine
     if result.leaves_no_login:
@@ -46,23 +46,23 @@ def conclude(lines: "Lines", line: "Line", login: Login, logout: Logout, result:
             logout.has_evidence if has_quarantine else line.settings.logout.quarantine and not was_released
         )
         if is_due:
-            quarantine(lines, line, login, result, may_type=logout.may_type)
+            quarantine(line, login, result, may_type=logout.may_type)
     login.is_accounted_for = True
 
 
-def quarantine(lines: "Lines", line: "Line", login: Login, result: LogoutResult, *, may_type: bool) -> None:
-    own_line, job, logout = lines.at(line.address), login.job, login.logout
+def quarantine(line: "Line", login: Login, result: LogoutResult, *, may_type: bool) -> None:
+    own_line, job, logout = line.lines.at(line.address), login.job, login.logout
     before = own_line.quarantine
     is_same = before is not None and before.job.session == job.session
     attempts = (before.typed_attempts if before and is_same else 0) + bool(logout and logout.has_typed)
     since, listens = before.since if before else time.time(), Method.SCRIPT in line.settings.logout.methods
-    lines.quarantine(
+    line.lines.quarantine(
         Quarantine(
             job, since, result.detail, line.names, login.facts, result.retry, attempts, listens, may_type
         )
     )
     if not (is_same and own_line.healing):
-        own_line.healing = Healing(lines, own_line)
+        own_line.healing = Healing(own_line)
     own_line.healing.follow(logout.script_log if logout else None)
     own_line.wake()
     if not before:
@@ -73,8 +73,8 @@ def quarantine(lines: "Lines", line: "Line", login: Login, result: LogoutResult,
 class Healing:
     """Tends one quarantined line, while nothing else is on it."""
 
-    def __init__(self, lines: "Lines", line: "Line") -> None:
-        self._lines, self._line = lines, line
+    def __init__(self, line: "Line") -> None:
+        self._lines, self._line = line.lines, line
         self._redial = Redial(line)
         self.failed: ScriptLog | None = None
         self._listener: QuarantineListener | None = None

@@ -21,7 +21,7 @@ from gateway.net.leg import Leg, ignore
 from gateway.observe.events import Event, EventKind
 from gateway.store.recorder import Recording
 from gateway.store.recording_format import EntryKind
-from gateway.store.records import Job
+from gateway.store.records import Job, caller_event
 from gateway.telnet.messages import encode_line
 
 if TYPE_CHECKING:
@@ -63,10 +63,7 @@ class Watcher:
     place: Place
 
     def event(self, kind: EventKind, detail: str | None = None) -> Event:
-        port, client = self.port, str(self.identity.address)
-        return Event(
-            kind, None, port.name, client, detail=detail, line=port.line, person=self.identity.person
-        )
+        return caller_event(kind, self.identity, self.port, detail=detail)
 
 
 class Readers:

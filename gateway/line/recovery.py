@@ -43,7 +43,7 @@ class Recovery:
     async def begin(self, left: list[PendingLogout]) -> None:
         """When this returns, every line and host that needs a logout is closed to callers."""
         if left:
-            _log.warning("recovering the logouts that were left owed: %d", len(left), extra=ALWAYS)
+            _log.warning("recovering the logouts that the last run left pending: %d", len(left), extra=ALWAYS)
         unreachable: list[tuple[Job, LogoutResult]] = []
         for pending in left:
             job = pending.job

@@ -10,6 +10,7 @@ import attrs
 import trio
 
 from gateway.config.settings import Host
+from gateway.device.terminal import PAUSE
 from gateway.line.login import Login
 from gateway.pace import for_each
 from gateway.telnet.reasons import Cause, Reason
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 _INTERVAL = 0.2
 # A screen that has changed is looked at for this long, since a prompt counts only once it has stood.
 _REVIEW_TIME = 1.0
-_PROMPT_TIME = 0.15  # output must have stopped for this long, before the way that it ends counts as a prompt
 _REPLY_TIME = 0.05  # a command that is over within this time is not worth a write to the journal
 
 
@@ -40,7 +40,7 @@ def _follow_screen(line: "Line") -> None:
     try:
         if now >= connection.terminal.typed_at + _REPLY_TIME:
             login.follow_screen(connection, is_final=False)
-        if login.job.exclusive and now >= connection.leg.heard_at + _PROMPT_TIME:
+        if login.job.exclusive and now >= connection.leg.heard_at + PAUSE:
             _record_or_forget(line, login)
             if not line.writer and connection.terminal.is_logged_out(now):
                 line.end(Cause.CLIENT_LEFT, "the login ended while the line was held")

@@ -55,7 +55,7 @@ for family in -4 -6; do
 done
 """
 
-_REMOVE = f"""\
+REMOVAL_SCRIPT = f"""\
 #!/bin/sh
 # Undoes the script of `telnet-gateway firewall`. Run it as root, on the gateway's machine.
 # Intercepted sessions are cut, and callers then reach their hosts directly. It may be run again.
@@ -89,10 +89,6 @@ class _Rule:
     def continues_with(self, host: Host) -> bool:
         same_way = (host.name, host.listen) == (self.host.name, self.host.listen)
         return same_way and host.connect.port == self.last_port + 1
-
-
-def removal_script() -> str:
-    return _REMOVE
 
 
 _Chains = dict[tuple[int, Address | None], str]  # by IP version and listener

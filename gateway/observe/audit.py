@@ -5,7 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from math import inf
 from operator import attrgetter
 from pathlib import Path
@@ -16,6 +16,7 @@ import trio
 from gateway.errors import Failure
 from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
+from gateway.text import rfc3339
 
 FORMAT_VERSION = 1
 _BACKLOG_FOR_REFUSALS = 256 << 10  # the rest of the writer's queue is kept for other entries
@@ -28,15 +29,6 @@ _values_of = attrgetter(*_FIELDS)
 
 class AuditError(Failure):
     """The audit log cannot be opened."""
-
-
-def rfc3339(moment: float) -> str:
-    return f"{_whole_seconds(int(moment))}.{int(moment % 1 * 1000):03}Z"
-
-
-@lru_cache(maxsize=1)
-def _whole_seconds(moment: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(moment))
 
 
 def open_audit(path: Path | None) -> int:

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gateway.device.outcome import Outcome
-from gateway.observe.audit import rfc3339
 from gateway.observe.events import Event, EventKind
 from gateway.observe.writer import LineWriter
-from gateway.text import printable
+from gateway.text import printable, rfc3339
 
 # Each kind of message may appear this often in a window, for each host.
 _BURST, _DEBUG_BURST, _WINDOW = 10, 200, 60.0

@@ -111,7 +111,7 @@ def _admin_server(gateway: Gateway, takeover: incoming.Takeover | None) -> Itera
         return
     # Where the socket was removed, the audit log beside it may have gone too.
     file, on_remade = SocketFile(gateway.state_dir), gateway.reopen_audit
-    inherited = takeover.handover.admin_socket if takeover else None
+    inherited = takeover.handover["admin_socket"] if takeover else None
     with closing(AdminServer(file, Commands(gateway), gateway.observer, on_remade, inherited)) as admin:
         yield admin
 

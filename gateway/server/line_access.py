@@ -11,7 +11,6 @@ A login's owner may return to it in any of these states but `logging_out`. With 
 person may have the holder logged out.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -30,7 +29,7 @@ from gateway.observe.events import EventKind, LineState
 from gateway.server.caller import Caller
 from gateway.store.records import LogoutOrder
 from gateway.telnet.reasons import Reason
-from gateway.text import printable, spell_duration
+from gateway.text import printable, spell_duration, utc
 
 INVITATION_TIME = 300.0
 # Only one of them can get the line, and each holds one of the gateway's places.
@@ -228,7 +227,7 @@ def _is_open_to(line: Line, caller: Caller) -> bool:
 
 
 def _busy_text(line: Line) -> str:
-    since = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(line.since))
+    since = utc(line.since)
     if line.state is LineState.WORKING:
         return f"This line is busy: a command has been working since {since}. Try again later."
     idle = spell_duration(int(line.session.idle_seconds) if line.session else 0)

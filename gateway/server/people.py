@@ -34,15 +34,14 @@ from gateway.net import sockets
 from gateway.net.admission import Place, Refusal, Refused
 from gateway.net.leg import Leg
 from gateway.net.network import Network
-from gateway.observe.audit import rfc3339
-from gateway.observe.events import Event, EventKind
+from gateway.observe.events import EventKind
 from gateway.pace import for_each
 from gateway.server.caller import Caller
 from gateway.server.log_sender import LogSender
-from gateway.store.records import line_label
+from gateway.store.records import caller_event
 from gateway.store.rendering import FORMATS
 from gateway.telnet.reasons import Cause, Reason
-from gateway.text import printable
+from gateway.text import printable, rfc3339
 
 if TYPE_CHECKING:
     from gateway.server.gateway import Gateway
@@ -146,10 +145,9 @@ class People:
                 caller.note = printable(request.get("reason", "")) or None
                 return caller
         except Refused as refused:
-            event = Event(EventKind.REFUSE, client=str(address), reason=refused.reason, detail=refused.detail)
-            if port:
-                event.host, event.line = port.name, line_label(port.name, port.line, exclusive=port.exclusive)
-            self._gateway.observer.emit(attrs.evolve(event, person=identity.person))
+            self._gateway.observer.emit(
+                caller_event(EventKind.REFUSE, identity, port, refused.reason, refused.detail)
+            )
             with suppress(OSError):
                 sock.send(_line({"error": refused.text}))
                 sock.recv(1 << 16)  # closing with input unread would reset the connection
@@ -209,9 +207,8 @@ class People:
         format = request.get("format", "text")
         times: dict[str, float] = {key: request[key] for key in ("since", "until") if key in request}
         detail = ", ".join([format, *(f"{key} {rfc3339(max(each, 0))}" for key, each in times.items())])
-        event = Event(EventKind.LOG, None, port.name, str(identity.address), detail=detail, line=port.line)
         with self._logs.place_for(identity.address):
-            gateway.observer.emit(attrs.evolve(event, person=identity.person))
+            gateway.observer.emit(caller_event(EventKind.LOG, identity, port, detail=detail))
             await gateway.observer.audit_written()
             recorded = gateway.lines.always_recorded.get(port.connect, port)
             await self._logs.send(sock, config.state_dir, recorded.line, format, times, check_right)

@@ -17,10 +17,10 @@ from gateway.line.review import follow_config
 from gateway.net import sockets
 from gateway.net.admission import Place, Refusal, Refused, check_access, within
 from gateway.net.leg import Leg
-from gateway.observe.events import Event, EventKind
+from gateway.observe.events import EventKind
 from gateway.server.caller import Caller, HealthCheck
 from gateway.server.line_access import LineAccess
-from gateway.store.records import Job, line_label
+from gateway.store.records import Job, caller_event
 from gateway.text import printable
 
 _UNREACHABLE = "The host is unreachable. Try again later."
@@ -225,17 +225,4 @@ class Reception:
             caller.say_at_once(text)
 
     def _report(self, caller: Caller, kind: EventKind, reason: str, detail: str) -> None:
-        host = caller.host
-        line = line_label(host.name, host.line, exclusive=host.exclusive)
-        self._observer.emit(
-            Event(
-                kind,
-                None,
-                host.name,
-                str(caller.address),
-                reason,
-                detail=detail,
-                line=line,
-                person=caller.identity.person,
-            )
-        )
+        self._observer.emit(caller_event(kind, caller.identity, caller.host, reason, detail))

@@ -54,9 +54,6 @@ class Notices:
                 del self._by_host[notice.host]
             self._journal.clear_notice(session)
 
-    async def durable(self) -> None:
-        await self._journal.durable()
-
     def _store(self, notice: Notice) -> None:
         self._by_session[notice.session] = notice
         self._by_host.setdefault(notice.host, {})[notice.session] = notice

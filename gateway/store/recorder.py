@@ -16,7 +16,6 @@ from pathlib import Path
 import trio
 
 from gateway.config.settings import Host, RecordSettings
-from gateway.observe.audit import rfc3339
 from gateway.observe.events import Event, EventKind
 from gateway.store.recording_format import (
     FILE_NAME,
@@ -29,6 +28,7 @@ from gateway.store.recording_format import (
     encode,
     folder_of,
 )
+from gateway.text import rfc3339
 
 _log = logging.getLogger(__name__)
 _INTERVAL = 0.65  # with the pump's sweep, a crash loses less than a second

@@ -13,14 +13,22 @@ from gateway.device.state import DeviceFacts
 from gateway.observe.events import Event, EventKind
 from gateway.telnet.reasons import Reason
 
-# What a logout is about, why it happens, and what came of it.
-
 NOWHERE = Address("0.0.0.0", 0)
 
 
 def line_label(host: str, line: str, *, exclusive: bool) -> str | None:
     """What events call a port: its own name, if it is exclusive or one of a range."""
     return line if exclusive or line != host else None
+
+
+def caller_event(
+    kind: EventKind, caller: Identity, port: Host | None, reason: str | None = None, detail: str | None = None
+) -> Event:
+    """Make an event about a caller who has no session, such as one who is refused or only watches."""
+    event = Event(kind, client=str(caller.address), reason=reason, detail=detail, person=caller.person)
+    if port:
+        event.host, event.line = port.name, line_label(port.name, port.line, exclusive=port.exclusive)
+    return event
 
 
 @attrs.frozen

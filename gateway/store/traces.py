@@ -17,8 +17,8 @@ from typing import Any
 import trio
 
 from gateway.errors import Failure
-from gateway.observe.audit import rfc3339
 from gateway.store.records import Job, LogoutOrder, LogoutResult
+from gateway.text import rfc3339
 
 FORMAT_VERSION = 1
 MOST_TRACES = 200

@@ -13,6 +13,7 @@ WINDOW_SIZE = 31
 LINEMODE = 34
 ENCRYPT = 38
 TN3270E = 40
+COM_PORT = 44  # RFC 2217
 START_TLS = 46
 
 # These never cross. After SUPDUP (21) or compression (85 to 87) the stream would no longer be Telnet.
@@ -22,7 +23,6 @@ ENCRYPTION_STARTS = {ENCRYPT: 3, START_TLS: 1}
 # The commands that stand for a key that a person pressed.
 KEY_COMMANDS = frozenset({IP, BRK, AO, EC, EL, EOF, SUSP, ABORT})
 ACCEPTANCE_OF = {WILL: DO, DO: WILL, WONT: DONT, DONT: WONT}
-COM_PORT = 44  # RFC 2217
 REFUSAL_OF = {WILL: DONT, DO: WONT}
 
 END_SUBNEGOTIATION = bytes([IAC, SE])
@@ -30,6 +30,9 @@ END_RECORD = bytes([IAC, EOR])
 WILL_LOGOUT = bytes([IAC, WILL, LOGOUT])
 WONT_LOGOUT = bytes([IAC, WONT, LOGOUT])
 DO_LOGOUT = bytes([IAC, DO, LOGOUT])
+
+
+WITHOUT_PARITY = bytes(range(128)) * 2  # for `bytes.translate`; it clears each high bit
 
 
 def unfinished_command(sent: bytes) -> bytes:

@@ -196,16 +196,14 @@ class EarlyClient:
 
     def answer(self, chunk: bytes) -> bytes:
         replies = b""
-        while chunk:
-            pieces, chunk = self._rewriter.feed(chunk)
-            for kind, data in (piece for piece in pieces if isinstance(piece, tuple)):
-                if kind is PieceKind.NEGOTIATION:
-                    replies += self._accept(data)
-                elif kind is PieceKind.SUBNEGOTIATION:
-                    self._subnegotiation = (self._subnegotiation + data)[:_LONGEST_SERIAL_COMMAND]
-                elif kind is PieceKind.CLOSED:
-                    replies += _acknowledge(self._subnegotiation)
-                    self._subnegotiation = b""
+        for kind, data in self._rewriter.feed_all(chunk):
+            if kind is PieceKind.NEGOTIATION:
+                replies += self._accept(data)
+            elif kind is PieceKind.SUBNEGOTIATION:
+                self._subnegotiation = (self._subnegotiation + data)[:_LONGEST_SERIAL_COMMAND]
+            elif kind is PieceKind.CLOSED:
+                replies += _acknowledge(self._subnegotiation)
+                self._subnegotiation = b""
         return replies
 
     def _accept(self, command: bytes) -> bytes:

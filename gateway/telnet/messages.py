@@ -68,10 +68,8 @@ class Banner:
     def goes_before(self, sent: bytes, *, terminal_is_known: bool) -> bool:
         """Whether to show it before these bytes of the host's. It waits for the answer to a question."""
         in_subnegotiation, has_data = not self.rewriter.at_rest, False
-        while sent:
-            pieces, sent = self.rewriter.feed(sent)
-            for kind, piece in (each for each in pieces if isinstance(each, tuple)):
-                has_data |= kind is PieceKind.DATA
-                self.has_asked |= kind is PieceKind.NEGOTIATION and piece in _QUESTIONS
+        for kind, piece in self.rewriter.feed_all(sent):
+            has_data |= kind is PieceKind.DATA
+            self.has_asked |= kind is PieceKind.NEGOTIATION and piece in _QUESTIONS
         self.due_at = inf
         return not in_subnegotiation and (has_data or terminal_is_known or not self.has_asked)

@@ -8,6 +8,7 @@ framed alike in all three. Only an incomplete command, two bytes at most, is eve
 """
 
 import re
+from collections.abc import Iterator
 from enum import Enum, StrEnum, auto
 
 from gateway.telnet.codes import END_SUBNEGOTIATION, EOF, IAC, SB, SE, WINDOW_SIZE
@@ -78,6 +79,12 @@ class Rewriter:
         else:
             start = b""
         return start + self._held
+
+    def feed_all(self, chunk: bytes) -> Iterator[tuple[PieceKind, bytes]]:
+        """Yield every piece of a chunk in one call, and leave out the anomalies."""
+        while chunk:
+            pieces, chunk = self.feed(chunk)
+            yield from (piece for piece in pieces if isinstance(piece, tuple))
 
     def feed(self, chunk: bytes) -> tuple[list[Piece], bytes]:
         """Return the pieces of `chunk`, and the rest of it that must be fed next."""

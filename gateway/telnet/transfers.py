@@ -9,6 +9,8 @@ from enum import Enum, auto
 from math import inf
 from typing import Protocol
 
+from gateway.telnet.codes import WITHOUT_PARITY
+
 # What the follower of each protocol reports.
 
 # Covers a ZMODEM header and the longest short Kermit packet, however reads cut them.
@@ -161,7 +163,6 @@ def _follow(tail: bytes, data: bytes) -> tuple[Progress, bytes]:
 
 # Kermit. Either way, it opens with a short packet from the client, which then waits for the host.
 
-_WITHOUT_PARITY = bytes(range(128)) * 2
 # A packet is SOH, a length, a sequence number, a type, data, a block check and CR.
 _KERMIT_OPENING = re.compile(rb"\x01([#-~][ -_][SIRGYN][ -~]{1,92})\r[\0\n]?\Z")
 _START = re.compile(rb"\x01[ -~][ -_][A-Z]")
@@ -172,7 +173,7 @@ _LONGEST_PACKET = 9024
 
 def opened_by(client_tail: bytes) -> "Kermit | None":
     """Return a follower, if the client's input ends in a packet whose length and block check are right."""
-    found = _KERMIT_OPENING.search(client_tail.translate(_WITHOUT_PARITY))
+    found = _KERMIT_OPENING.search(client_tail.translate(WITHOUT_PARITY))
     if not found:
         return None
     packet = found[1]
@@ -218,13 +219,13 @@ class Kermit:
         elif progress is Progress.NONE and self._host_may_send > 0:
             progress = Progress.MADE
         self._host_may_send -= len(data)
-        if b"\r" in data.translate(_WITHOUT_PARITY).rpartition(b"\x01")[2]:
+        if b"\r" in data.translate(WITHOUT_PARITY).rpartition(b"\x01")[2]:
             self._host_may_send = 0
         return progress
 
     def _follow(self, tail: bytes, data: bytes) -> tuple[Progress, bytes]:
         data = tail + data
-        stripped = data.translate(_WITHOUT_PARITY)
+        stripped = data.translate(WITHOUT_PARITY)
         # Without parity a file's own bytes cross with their high bit, and stripping it could forge an end.
         if end := _KERMIT_END.search(stripped if self.has_parity else data):
             self.last_answer = end[1] + b"Y"

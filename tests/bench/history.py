@@ -5,7 +5,7 @@ import subprocess
 import time
 from collections import deque
 
-from gateway.observe.audit import rfc3339
+from gateway.text import rfc3339
 from tests.support.tools import COMMAND
 
 ENTRIES = 1_000_000

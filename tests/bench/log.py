@@ -7,8 +7,8 @@ import subprocess
 import time
 from statistics import median
 
-from gateway.observe.audit import rfc3339
 from gateway.store.recording_format import HEADING, SETTINGS, EntryKind, Segment, encode, folder_of
+from gateway.text import rfc3339
 from tests.support.tools import COMMAND
 
 START, ROWS_A_SECOND, ROWS_IN_A_FILE = 1_700_000_000, 10, 10_700  # a file of 1 MiB

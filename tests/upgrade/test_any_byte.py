@@ -109,9 +109,10 @@ class Relay:
 def through_a_file(written):
     file = io.BytesIO()
     with socket.socket() as sock:
-        handover.write(handover.Handover("", 0, "", None, sock, "", sock, [], written), file)
+        given = dict.fromkeys(handover.Handover.__required_keys__) | {"gateway": written}
+        handover.write(given, file)
         file.seek(0)
-        return handover.read(file, lambda _: sock).gateway
+        return handover.read(file, lambda _: sock)["gateway"]
 
 
 def received(story, at, screen, *, upgrades):

@@ -91,7 +91,15 @@ class Run:
         file, (admin, reply_to) = io.BytesIO(), map(self._stack.enter_context, socket.socketpair())
         written = record.write_gateway(self._gateway)
         given = handover.Handover(
-            __version__, trio.current_time(), "", None, admin, "root", reply_to, [], written
+            version=__version__,
+            paused_at=trio.current_time(),
+            state_dir="",
+            lock=None,
+            admin_socket=admin,
+            operator="root",
+            reply_to=reply_to,
+            ended=[],
+            gateway=written,
         )
         handover.write(given, file)
         return file.getvalue()

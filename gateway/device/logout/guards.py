@@ -22,7 +22,6 @@ from gateway.device.terminal import Terminal
 _IAC_EOF = b"\xff\xec"
 _LETTER = re.compile(r"[^\W\d_]")
 _NOWHERE = CurrentPrompt()
-_FAREWELLS = ("", "exit", "logout")
 
 
 class Wait(Enum):
@@ -152,7 +151,11 @@ def _may_enter_nothing(
         # A program that has said nothing asks nothing. After a redial, what it said is not known.
         is_silent = not _LETTER.search(current.line) and not is_redial and facts.running is not Running.LOGIN
         return is_silent and (is_end_of_file or not profile.end_jobs)
-    if facts.running is Running.LOGOUT and shown.device_has_spoken and current.line.strip() not in _FAREWELLS:
+    if (
+        facts.running is Running.LOGOUT
+        and shown.device_has_spoken
+        and current.line.strip() not in prompts.FAREWELLS
+    ):
         # These words may ask for the key that starts a new login. Behind a name prompt, that does no harm.
         has_name_prompt = (
             facts.stage is not Stage.OUTSIDE and facts.login_prompts.outer - facts.login_prompts.keys

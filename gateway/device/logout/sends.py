@@ -25,7 +25,6 @@ _ERROR = re.compile(
     r"(?im)not found|invalid|unknown|illegal|unrecogni[sz]ed|syntax|error|denied"
     r"|bad |no such|not allowed|^[%?]"
 )
-_FAREWELLS = ("", "exit", "logout")
 _MODE = re.compile(r"(?:\S ?\(|\((?=conf|vlan))([^()]+)\)~? ?[#>$%] *\Z")
 _DEVICE_STATES = ("maint-mode", "standby")  # NX-OS shows these at its top level
 _END_OF_FILE: Keys = (b"\x04",)
@@ -154,7 +153,7 @@ def _message(reply: str) -> str:
     lines = prompts.without_keys(prompts.without_logs(reply)).split("\n")[:-1]
     if lines and not _ERROR.search(lines[0]):
         del lines[0]  # the echo
-    return "\n".join(line for line in map(prompts.stem, lines) if line not in _FAREWELLS)
+    return "\n".join(line for line in map(prompts.stem, lines) if line not in prompts.FAREWELLS)
 
 
 # Decides whether the script may type at a prompt that an interrupt key has drawn.

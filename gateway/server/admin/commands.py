@@ -10,7 +10,7 @@ from functools import partial
 import attrs
 import trio
 
-from gateway.config.access import certificate_name, is_certificate_name
+from gateway.config.access import is_certificate_name, person_name
 from gateway.config.settings import Host
 from gateway.config.values import nearest
 from gateway.device.state import DeviceFacts
@@ -251,7 +251,7 @@ class Commands:
                 for id in ids:
                     self._gateway.notices.clear(id)
                 await give_way()
-        await self._gateway.notices.durable()
+        await self._gateway.journal.durable()
         return {"cleared": await for_each(chosen, describe_notice)}
 
     async def _release(self, request: Request, operator: Operator) -> Reply:
@@ -293,7 +293,7 @@ class Commands:
             ip = ipaddress.ip_address(to)
             guest = str(getattr(ip, "ipv4_mapped", None) or ip)
         except ValueError:
-            guest = certificate_name(to) if is_certificate_name(to) else to
+            guest = person_name(to)
             if not (is_certificate_name(to) or (is_account := await _is_account(to))):
                 raise BadRequest(
                     f"--to takes an IP address such as 192.0.2.7, an account or a certificate's subject, "

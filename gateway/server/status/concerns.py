@@ -7,7 +7,7 @@ import math
 import os
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -16,7 +16,6 @@ import attrs
 from gateway import __version__
 from gateway.config.settings import Host
 from gateway.device.outcome import Outcome
-from gateway.observe.audit import rfc3339
 from gateway.pace import for_each, give_way
 from gateway.server.admin.client import Reply
 from gateway.server.admin.command_line import command_line
@@ -24,11 +23,11 @@ from gateway.server.status.recent import DAY, HOUR
 from gateway.server.status.snapshot import Snapshot, count_states
 from gateway.store.journal_format import UNKNOWN_PORT
 from gateway.store.records import Job, Notice, Quarantine
-from gateway.text import count_of
+from gateway.text import count_of, rfc3339, some_of
 
 # With more quarantined lines than this, a console server is one concern, and not each of its lines.
 _MOST_LINES_APART = 5
-_NAMES_SHOWN, _USERS_SHOWN = 8, 100
+_MOST_IDS_IN_A_COMMAND, _USERS_SHOWN = 8, 100
 _SERVER_IS_DOWN = "cannot reconnect to the line"  # in the detail of a logout
 # These two are the same as in the Prometheus alerts.
 _CERTIFICATE_NOTICE = 14 * DAY
@@ -88,7 +87,7 @@ def _failed_writes(now: Snapshot) -> Iterator[Concern]:
         yield Concern("audit", "A write to the audit log failed", problem, steps, since=when)
     if problems := now.gateway.recorder.problems:
         names = sorted(problems)
-        title = f"The recording of {_some_of(names)} cannot be written"
+        title = f"The recording of {some_of(names)} cannot be written"
         detail = f"Output is being lost: {problems[names[0]]}. Sessions go on."
         yield Concern("recording", title, detail, [_look_at_disk(config.state_dir)], names)
 
@@ -141,7 +140,7 @@ def _many_quarantined(now: Snapshot, server: str, lines: list[tuple[Host, Quaran
     steps = _steps(now, "See why each one is", "lines", *only, "--state", "quarantined")
     purpose = "Log one out again, which frees it if that ends the login"
     steps += _steps(now, purpose, "logout", "--host", names[0], "--trace")
-    title = f"{len(lines)} lines of {server} are quarantined: {_some_of(names)}"
+    title = f"{len(lines)} lines of {server} are quarantined: {some_of(names)}"
     detail = (
         f"Their last logouts were not confirmed ({names[0]}: {quarantines[0].detail}), "
         f"so {_all_who(each.job for each in quarantines)} may still be logged in."
@@ -184,7 +183,9 @@ def _jobs_left_on(now: Snapshot, host: str, notices: list[Notice]) -> Concern:
     if port and port.logout.keep_trace:
         steps += _steps(now, "See what the screen showed", "trace", last.session)
     # By id where that is short enough, so that a notice which came later is not cleared unseen.
-    which = [notice.session for notice in notices] if len(notices) <= _NAMES_SHOWN else ["--host", host]
+    which = (
+        [notice.session for notice in notices] if len(notices) <= _MOST_IDS_IN_A_COMMAND else ["--host", host]
+    )
     steps += _steps(now, "Once no job is left, clear this", "clear", *which)
     return Concern("not_confirmed", title, detail, steps, names, last.time)
 
@@ -194,7 +195,7 @@ def _orphaned_quarantines(now: Snapshot) -> Iterator[Concern]:
         return
     names = sorted(quarantine.job.line for quarantine in orphans)
     first = min(orphans, key=lambda quarantine: quarantine.job.line)
-    title = f"No table leads to the quarantined {'line' if len(names) == 1 else 'lines'} {_some_of(names)}"
+    title = f"No table leads to the quarantined {'line' if len(names) == 1 else 'lines'} {some_of(names)}"
     detail = f"On {first.job.line}, {_who(first.job)} may still be logged in ({first.detail})."
     # Another table may have its name by now. A quarantine from journal format 1 has nothing but the name.
     line = first.job.line if first.job.connect.port == UNKNOWN_PORT else str(first.job.connect)
@@ -205,7 +206,7 @@ def _orphaned_quarantines(now: Snapshot) -> Iterator[Concern]:
 def _unreachable_lines(now: Snapshot) -> Iterator[Concern]:
     for lines in now.unreachable.values():
         names, (first, error) = [port.line for port, _ in lines], lines[0]
-        title = f"{_some_of(names)} cannot be reached, so nothing is recorded"
+        title = f"{some_of(names)} cannot be reached, so nothing is recorded"
         detail = f"At {first.connect}: {error}. The gateway keeps dialling."
         steps = _steps(now, "Bring the console server back, and see each line", "lines", "--host", first.name)
         yield Concern("line_unreachable", title, detail, steps, names)
@@ -219,7 +220,7 @@ def _unreachable_hosts(now: Snapshot) -> Iterator[Concern]:
     for calls in by_host.values():
         last, names = max(calls, key=lambda call: call.time), [call.line for call in calls]
         steps = _steps(now, "Bring the host back, or see where its table leads", "check")
-        title = f"Callers could not reach {_some_of(names)}"
+        title = f"Callers could not reach {some_of(names)}"
         yield Concern("unreachable", title, last.detail, steps, names, last.time)
 
 
@@ -246,7 +247,7 @@ def _expiring_certificates(now: Snapshot) -> Iterator[Concern]:
             continue
         days = math.ceil((expires - now.time) / DAY)
         state = f"expires within {count_of(days, 'day')}" if days > 0 else "has expired"
-        title = f"The certificate of {_some_of(list(names))} {state}"
+        title = f"The certificate of {some_of(names)} {state}"
         steps = _steps(now, "Replace its files, then load them", "reload")
         yield Concern(
             "certificate", title, "Clients refuse a certificate that has expired.", steps, list(names)
@@ -275,7 +276,7 @@ def _all_who(callers: Iterable[Job | Notice]) -> str:
     names = dict.fromkeys(
         caller.person or caller.user or _address_of(caller) or "someone" for caller in callers
     )
-    return _some_of(list(names), _USERS_SHOWN)
+    return some_of(names, _USERS_SHOWN)
 
 
 def _address_of(caller: Job | Notice) -> str:
@@ -284,11 +285,6 @@ def _address_of(caller: Job | Notice) -> str:
 
 def _look_at_disk(path: Path | None) -> Advice:
     return Advice("See whether the disk is full", shlex.join(["df", "-h", str(path)]))
-
-
-def _some_of(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
-    rest = len(names) - most
-    return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
 
 
 async def report_status(now: Snapshot) -> Reply:

@@ -6,7 +6,6 @@ A request's `PageQuery` has a filter, and its place in long lists. What fits it 
 import ipaddress
 import re
 import socket
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from http import HTTPStatus
@@ -33,7 +32,7 @@ from gateway.server.http import Response, header, plain
 from gateway.server.status.concerns import Concern, find_concerns
 from gateway.server.status.recent import RecentEvent, chart_of
 from gateway.server.status.snapshot import ConsoleServer, Snapshot, count_states, server_name
-from gateway.text import printable, spell_duration, unix_time
+from gateway.text import printable, spell_duration, unix_time, utc
 
 if TYPE_CHECKING:
     from gateway.server.gateway import Gateway
@@ -283,7 +282,7 @@ def _load_template() -> jinja2.Template:
     )
     environment.filters |= {
         "duration": lambda seconds: spell_duration(seconds, brief=True),
-        "utc": _utc,
+        "utc": utc,
         "number": "{:,}".format,
         "for_any_shell": for_any_shell,
         "unix": unix_time,
@@ -322,7 +321,3 @@ def _address_to_try(config: Config) -> Address | None:
 def _as_text(value: object) -> object:
     """Jinja escapes markup. This escapes what would not be seen, or would turn other text backward."""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
-
-
-def _utc(moment: float, form: str = "%Y-%m-%d %H:%M:%S UTC") -> str:
-    return time.strftime(form, time.gmtime(moment))

@@ -15,12 +15,12 @@ from gateway.config.settings import Host
 from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.login import Login, Session
-from gateway.observe.audit import rfc3339
 from gateway.observe.events import LineState
 from gateway.pace import for_each, give_way
 from gateway.server.admin.client import Reply
 from gateway.server.status.recent import HOUR
 from gateway.store.records import Notice, Quarantine
+from gateway.text import rfc3339
 
 if TYPE_CHECKING:
     from gateway.server.gateway import Gateway

@@ -5,17 +5,14 @@ Format 2 is a line, a JSON document of the length that the line gives, and then 
     telnet-gateway handover 2 52
     {"queue": {"$bytes": 5}, "sock": {"$socket": 7}, ...}hello
 
-Each `$bytes` takes the next so many of those bytes. Each `$socket`
-is a descriptor that stays open through the exec, or -1 for one that is closed. Times are those of the
-monotonic clock, and may be Infinity.
+Each `$bytes` takes the next so many of those bytes. Each `$socket` is a descriptor that stays open through
+the exec, or -1 for one that is closed. Times are those of the monotonic clock, and may be Infinity.
 """
 
 import json
 import socket
 from collections.abc import Callable
-from typing import Any, BinaryIO
-
-import attrs
+from typing import Any, BinaryIO, TypedDict
 
 from gateway.errors import Failure
 
@@ -28,9 +25,8 @@ class HandoverError(Failure):
     """The handover is not one that this program can read."""
 
 
-@attrs.frozen
-class Handover:
-    """The old program's state, and the command that asked for the upgrade."""
+class Handover(TypedDict):
+    """The document's keys: the old program's state, and the command that asked for the upgrade."""
 
     version: str  # of the old program
     paused_at: float
@@ -46,7 +42,7 @@ class Handover:
 def write(handover: Handover, file: BinaryIO) -> list[int]:
     """Return the descriptors that it names."""
     pieces: list[bytes] = []
-    descriptors = [] if handover.lock is None else [handover.lock]
+    descriptors = [] if handover["lock"] is None else [handover["lock"]]
 
     def stand_in(value: object) -> JsonObject:
         if isinstance(value, bytes):
@@ -58,18 +54,7 @@ def write(handover: Handover, file: BinaryIO) -> list[int]:
             return {"$socket": value.fileno()}
         raise TypeError(f"a {type(value).__name__} cannot be handed over")
 
-    record = {
-        "version": handover.version,
-        "paused_at": handover.paused_at,
-        "state_dir": handover.state_dir,
-        "lock": handover.lock,
-        "admin_socket": handover.admin_socket,
-        "operator": handover.operator,
-        "reply_to": handover.reply_to,
-        "ended": handover.ended,
-        "gateway": handover.gateway,
-    }
-    document = json.dumps(record, default=stand_in, separators=(",", ":"), check_circular=False).encode()
+    document = json.dumps(handover, default=stand_in, separators=(",", ":"), check_circular=False).encode()
     file.writelines([b"%s%d %d\n" % (_MARK, FORMAT_VERSION, len(document)), document, *pieces])
     file.flush()
     return descriptors
@@ -101,17 +86,9 @@ def read(file: BinaryIO, socket_of: Callable[[int], socket.socket]) -> Handover:
                 f"it has format {version}, and this program reads format {FORMAT_VERSION}; "
                 "a restart is needed to go from the running release to this one"
             )
-        record = json.loads(take(length), object_hook=put_in_place)
-        return Handover(
-            record["version"],
-            record["paused_at"],
-            record["state_dir"],
-            record["lock"],
-            record["admin_socket"],
-            record["operator"],
-            record["reply_to"],
-            record["ended"],
-            record["gateway"],
-        )
+        handover: Handover = json.loads(take(length), object_hook=put_in_place)
+        if missing := Handover.__required_keys__.difference(handover):
+            raise ValueError(f"it has no {min(missing)!r}")
+        return handover
     except (KeyError, ValueError, TypeError, OSError) as error:
         raise HandoverError(f"cannot read the handover: {error}") from None

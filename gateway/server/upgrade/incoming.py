@@ -47,7 +47,7 @@ async def try_handover(config: Config, given: Handover) -> Gateway:
     def refuse(_session: str, _host: str, error: Exception) -> None:
         raise error
 
-    if str(config.state_dir) != given.state_dir:
+    if str(config.state_dir) != given["state_dir"]:
         raise ConfigError(
             f"{config.path}: gateway.state_dir: changes only by a restart; set it back, or restart"
         )
@@ -56,7 +56,7 @@ async def try_handover(config: Config, given: Handover) -> Gateway:
         gateway = Gateway(config, None, Journal(None, {}, ignore), observer, metrics)
         with closing(gateway.listeners):
             try:
-                record.rebuild_gateway(gateway, given.gateway, on_lost=refuse)
+                record.rebuild_gateway(gateway, given["gateway"], on_lost=refuse)
             except (LookupError, TypeError, ValueError) as error:
                 raise HandoverError(f"cannot read the handover: {error!r}") from None
             await (await gateway.listeners.bind(config)).discard()
@@ -68,8 +68,8 @@ def inherited() -> "Takeover | None":
     if program.HANDOVER_VARIABLE not in os.environ:
         return None
     given = _read(program.HANDOVER_VARIABLE, _adopt)
-    if given.lock is not None:
-        os.set_inheritable(given.lock, False)
+    if given["lock"] is not None:
+        os.set_inheritable(given["lock"], False)
     return Takeover(given)
 
 
@@ -92,7 +92,7 @@ class Takeover:
     _rebuilt: record.Rebuilt
 
     def __init__(self, given: Handover) -> None:
-        self.handover, self.lock = given, given.lock
+        self.handover, self.lock = given, given["lock"]
         self._lost: list[str] = []
 
     def restore(self, gateway: Gateway) -> list[PendingLogout]:
@@ -106,9 +106,9 @@ class Takeover:
 
         with program.without_collections():
             self._gateway = gateway
-            self._rebuilt = record.rebuild_gateway(gateway, self.handover.gateway, on_lost=lose)
+            self._rebuilt = record.rebuild_gateway(gateway, self.handover["gateway"], on_lost=lose)
             gc.freeze()
-        self.handover.gateway.clear()  # it would keep screen text for good
+        self.handover["gateway"].clear()  # it would keep screen text for good
         return self._rebuilt.pending
 
     def finish(self, nursery: trio.Nursery) -> None:
@@ -124,21 +124,26 @@ class Takeover:
         while self._rebuilt.closing:
             gateway.lines.close([self._rebuilt.closing.pop()], Place(), gently=True)
         nursery.start_soon(gateway.people.end_removed_rights)  # the config may have changed too
-        pause = round(trio.current_time() - given.paused_at, 3)
-        detail = f"version {given.version} to {__version__}; {count_of(kept, 'session')} kept"
+        pause = round(trio.current_time() - given["paused_at"], 3)
+        detail = f"version {given['version']} to {__version__}; {count_of(kept, 'session')} kept"
         gateway.observer.emit(
             Event(
                 EventKind.UPGRADE,
                 outcome="ok",
                 detail=detail,
                 seconds=pause,
-                operator=given.operator,
+                operator=given["operator"],
                 config_sha256=gateway.config.sha256,
             )
         )
         _log.info("upgraded from %s", detail, extra=ALWAYS)
-        reply = {"previous": given.version, "version": __version__, "sessions": kept, "pause_seconds": pause}
-        nursery.start_soon(_answer, given.reply_to, reply | {"ended": given.ended, "lost": self._lost})
+        reply = {
+            "previous": given["version"],
+            "version": __version__,
+            "sessions": kept,
+            "pause_seconds": pause,
+        }
+        nursery.start_soon(_answer, given["reply_to"], reply | {"ended": given["ended"], "lost": self._lost})
 
 
 async def _answer(sock: socket.socket, reply: JsonObject) -> None:

@@ -15,6 +15,7 @@ import socket
 from collections.abc import Callable, Collection
 from typing import NoReturn
 
+import attrs
 import trio
 
 from gateway import __version__
@@ -27,7 +28,7 @@ from gateway.server.gateway import Gateway
 from gateway.server.upgrade import handover, program, record
 from gateway.server.upgrade.handover import JsonObject
 from gateway.server.upgrade.program import UpgradeError
-from gateway.text import count_of
+from gateway.text import count_of, some_of
 
 _log = logging.getLogger(__name__)
 # Long enough for a logout to try three methods, each for the default time.
@@ -71,26 +72,24 @@ class Upgrader:
         for line in why.splitlines():
             _log.error("upgrade failed: %s", line, extra=ALWAYS)
         if attempt.ended:
-            return f"{why}\nthe old program goes on, but --force has ended {_listed(attempt.ended)}"
+            return (
+                f"{why}\nthe old program goes on, but --force has ended {some_of(attempt.ended, _MOST_NAMED)}"
+            )
         return f"{why}\nthe upgrade has changed nothing"
 
 
+@attrs.define
 class _Attempt:
     """One `upgrade` command."""
 
-    def __init__(
-        self,
-        gateway: Gateway,
-        admin: AdminServer,
-        command: list[str],
-        force: bool,
-        operator: str,
-        reply_to: socket.socket,
-    ) -> None:
-        self.ended: list[str] = []
-        self._gateway, self._admin, self._command = gateway, admin, command
-        self._force, self._operator, self._reply_to = force, operator, reply_to
-        self._waiting_for: Collection[str] = ()
+    _gateway: Gateway
+    _admin: AdminServer
+    _command: list[str]
+    _force: bool
+    _operator: str
+    _reply_to: socket.socket
+    ended: list[str] = attrs.Factory(list)  # the sessions that `--force` has ended
+    _waiting_for: Collection[str] = ()
 
     async def run(self) -> NoReturn:
         self._check()
@@ -106,9 +105,8 @@ class _Attempt:
                 await self._let_logouts_end()
                 with trio.move_on_after(_QUIET_TIME):
                     await self._hand_over_when_quiet(config)
-        raise UpgradeError(
-            f"after {_PATIENCE:.0f} seconds it was still waiting for {_listed(self._waiting_for)}; try later"
-        )
+        obstacles = some_of(self._waiting_for, _MOST_NAMED)
+        raise UpgradeError(f"after {_PATIENCE:.0f} seconds it was still waiting for {obstacles}; try later")
 
     def _check(self) -> None:
         if not self._gateway.is_serving:
@@ -117,7 +115,7 @@ class _Attempt:
             names = [f"{each.job.session} ({each.job.line} from {each.job.client})" for each in sessions]
             raise UpgradeError(
                 f"TLS cannot be handed over, and is in use by {count_of(len(names), 'session')}: "
-                f"{_listed(names)}; wait for them to end, or end them with --force"
+                f"{some_of(names, _MOST_NAMED)}; wait for them to end, or end them with --force"
             )
 
     def _tls_sessions(self) -> list[Session]:
@@ -129,7 +127,7 @@ class _Attempt:
         with trio.move_on_after(_JOURNAL_TIME):
             await self._wait_for(lambda: ["the journal"] if journal.is_failing else [])
             return
-        raise UpgradeError("the journal cannot be written, so the new program would not know what is owed")
+        raise UpgradeError("the journal cannot be written, so the new program could miss a logout")
 
     async def _check_audit(self) -> None:
         observer = self._gateway.observer
@@ -255,8 +253,3 @@ class _Attempt:
 
 def _has_tls(session: Session) -> bool:
     return any(owner.leg.has_tls for owner in (session.line.writer, session.line.connection) if owner)
-
-
-def _listed(names: Collection[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(list(names)[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -296,7 +296,7 @@ def _rebuild_line(gateway: Gateway, line: Line, host: Host, record: JsonObject) 
         failed = ScriptLog(not host.logout.trust_connection)
         failed.typed, tried, failed.unanswered_keys, failed.here.met_shell = record["failed"]
         failed.prompts_tried = set(tried)
-        line.healing = Healing(gateway.lines, line)
+        line.healing = Healing(line)
         line.healing.failed = failed
 
 
@@ -391,7 +391,7 @@ def _read_logout(gateway: Gateway, line: Line, login: Login, record: JsonObject)
     logout.is_for_health_check, logout.has_told_client = record["health_check"], record["told"]
     logout.may_be_called_off = record["may_be_called_off"]
     if record["wait"]:
-        logout.work_wait = WorkWait(line, login, order, gateway.lines.services)
+        logout.work_wait = WorkWait(line, login, order)
         logout.work_wait.began, logout.work_wait.is_working = record["wait"]
     return logout
 
