@@ -36,7 +36,7 @@ async def give_way() -> None:
 
 
 def leave_pass() -> Left:
-    """For a task that will next run in a later pass."""
+    """Note the present slice, for a task that will next run in a later pass of the loop."""
     return slice_ends, perf_counter()
 
 
@@ -53,7 +53,10 @@ def enter_pass(left: Left) -> bool:
 
 
 async def for_each(items: Iterable[T], act: Callable[[T], R]) -> list[R]:
-    """Return the results. `items` are copied first, so they may change meanwhile."""
+    """Call `act` on each item, giving way in between, and return the results.
+
+    `items` are copied first, so they may change meanwhile.
+    """
     results = []
     for item in list(items):
         await give_way()
@@ -74,7 +77,10 @@ _Entry = tuple[float, int, "Alarm"]  # when it is due, and a number that keeps e
 
 
 class Alarm:
-    """One task waits on it. A ring that comes while nobody waits is not kept: check, then wait."""
+    """A deadline or a signal that one task waits for.
+
+    A ring that comes while nobody waits is not kept, so check the condition first, and then wait.
+    """
 
     __slots__ = ("_due_at", "_left", "_queue", "_task", "entry")
     _due_at: float
@@ -86,19 +92,21 @@ class Alarm:
         self._task: trio.lowlevel.Task | None = None  # from then until its turn has begun
 
     def ring(self) -> None:
+        """Wake the waiting task as soon as its turn comes."""
         self.ring_by(-inf)
 
     def ring_by(self, deadline: float) -> None:
+        """Wake the waiting task at `deadline` at the latest."""
         if self.entry and (due_at := max(deadline, trio.current_time())) < self.entry[0]:
             self._queue.move(self, due_at)
 
     def ring_before_others(self) -> None:
-        """For when a user's key waits for the task."""
+        """Wake the task ahead of all others, because a user's key is waiting for it."""
         if self.entry:
             self._queue.move(self, -inf)
 
     async def wait(self, deadline: float = inf) -> float:
-        """Return for how long the task then had to wait for its turn."""
+        """Wait for the deadline or a ring. Return for how long the task then waited for its turn."""
         self._queue = queue = _queue_of_this_run()
         self._task = trio.lowlevel.current_task()
         queue.add(self, max(deadline, trio.current_time()))
@@ -128,7 +136,7 @@ class Alarm:
 
 
 async def wait_for_turn() -> None:
-    """For a task that thousands of others may have started or woken with."""
+    """Wait behind the other alarms, in a task that thousands of others may have started with."""
     await Alarm().wait(-inf)
 
 
@@ -152,7 +160,7 @@ class _Queue:
                 await trio.sleep_forever()
 
     def add(self, alarm: Alarm, due_at: float) -> None:
-        """Its task is still running, so it cannot be woken yet."""
+        """Queue an alarm. Its task is still running, so it cannot be woken yet."""
         self._waiting += 1
         self._push(alarm, due_at)
         if not self._woken:
@@ -212,9 +220,6 @@ def _queue_of_this_run() -> _Queue:
     return queue
 
 
-# Keeps new work waiting while an upgrade looks for a quiet moment.
-
-
 class Gate:
     """Blocks new logouts, connections and admin commands during an upgrade."""
 
@@ -224,12 +229,13 @@ class Gate:
         self._waiting = trio.lowlevel.ParkingLot()
 
     async def wait_until_open(self) -> None:
-        """It is no checkpoint while the gate is open."""
+        """Wait while the gate is shut. An open gate lets no other task run first."""
         while self._is_shut:
             await self._waiting.park()
 
     @asynccontextmanager
     async def passing(self, name: str) -> AsyncIterator[None]:
+        """Wait for the gate, and then count as work that an upgrade must wait for."""
         await self.wait_until_open()
         self.inside[key := object()] = name
         try:

@@ -38,7 +38,7 @@ def add_commands(add: AddCommand) -> None:
 
 
 def parser() -> ArgumentParser:
-    """For this command alone, without importing the others."""
+    """Build a parser for this command alone, without importing the others."""
     command = ArgumentParser(prog="telnet-gateway connect", description=_HELP)
     command.set_defaults(action=connect, parser=command)
     _add_local_words(command)
@@ -56,7 +56,7 @@ def _add_local_words(command: ArgumentParser) -> None:
 
 
 def _add_words(command: ArgumentParser) -> None:
-    """All that someone who comes by SSH may say. None of it may name a file, a socket or a command."""
+    """Add all that a caller by SSH may say. None of it may name a file, a socket or a command."""
     command.add_argument("name", nargs="?", metavar="NAME", help="a line or a host")
     actions = command.add_mutually_exclusive_group()
     for action, help in _ACTIONS.items():
@@ -80,7 +80,7 @@ class _SshWords(ArgumentParser):
 
 
 def _words(args: Namespace) -> Namespace:
-    """A flag in sshd's ForceCommand, such as --watch, holds whatever the caller says."""
+    """Merge the caller's words with those of sshd's ForceCommand, whose flags always hold."""
     words, command = args, args.parser
     if args.name is None and (text := os.environ.get("SSH_ORIGINAL_COMMAND")):
         command = _SshWords(prog="ssh -t GATEWAY", description=_HELP, allow_abbrev=False)

@@ -99,14 +99,14 @@ def _warn_if_unknown(name: str, log: Iterable[AuditEntry]) -> Iterator[AuditEntr
 
 
 def _allow_many_files() -> None:
-    """Years of daily rotation are more files than the usual soft limit."""
+    """Raise the limit on open files, since years of daily rotation are more than the usual one."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _print_json(records: Iterator[SessionRecord]) -> None:
-    """An array, with one object on each line."""
+    """Print an array, with one object on each line."""
     opening = "["
     while page := [record.as_json() for record in islice(records, _PAGE)]:
         # One call for a page takes half the time. No string can hold this separator, as its quotes are bare.
@@ -175,7 +175,7 @@ def _detail(record: SessionRecord) -> str:
 
 
 def _local(time: str | None) -> str:
-    """In local time, to the second."""
+    """Write a time of the log in local time, to the second."""
     try:
         return _local_minute(time[:16]) + time[16:19] if time else "-"
     except (ValueError, OverflowError, OSError):  # at the calendar's very ends

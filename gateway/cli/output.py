@@ -40,7 +40,7 @@ class AddCommand(Protocol):
 
 
 def person(text: str) -> str:
-    """The type of an argument that names a person."""
+    """Parse an argument that names a person."""
     from gateway.config.access import person_name
 
     if not (name := person_name(text)):
@@ -49,7 +49,7 @@ def person(text: str) -> str:
 
 
 def moment(text: str) -> datetime:
-    """The type of an argument that is a time."""
+    """Parse an argument that is a time."""
     from gateway.config.values import Invalid, parse_time
 
     try:
@@ -69,7 +69,7 @@ def without_fraction(time: str) -> str:
 
 
 def add_log_options(command: ArgumentParser) -> None:
-    """Those that `log` and `connect --log` share."""
+    """Add the options that `log` and `connect --log` share."""
     command.add_argument("--since", type=moment, metavar="TIME", help="only what was printed then or later")
     command.add_argument("--until", type=moment, metavar="TIME", help="only what was printed by then")
     command.add_argument(

@@ -90,7 +90,7 @@ def _print_lines(found: Iterable[MatchedLine]) -> None:
 
 
 def _print_json(found: Iterable[MatchedLine]) -> None:
-    """One object at a time, since a capture may be of any size."""
+    """Print an array one object at a time, since a capture may be of any size."""
     print("[", end="")
     for number, finding in enumerate(found):
         print("," * bool(number), json.dumps(finding._asdict()), sep="\n  ", end="")
@@ -122,7 +122,7 @@ def _shortened(line: bytes) -> bytes:
 
 
 def _classify(profile: Profile, line: bytes) -> tuple[str, str] | None:
-    """The first kind that fits, and the text. A moving cursor may have put several rows in a line."""
+    """Return the first kind that fits, and its text. A moving cursor may put several rows in a line."""
     rows = [prompts.without_keys(as_typed(row.encode())) for row in re.split(r"[\r\n]+", as_text(line))]
     patterns = [
         ("login", profile.login),

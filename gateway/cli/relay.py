@@ -77,6 +77,7 @@ class Relay:
         return self._exit_status or 0
 
     def _step(self, signals: int) -> None:
+        """Wait until the socket, the terminal or a signal is ready, and serve each that is."""
         sock = self._sock.fileno()
         reads_input = self._has_input and (self._is_terminal or len(self._unsent) < _CHUNK)
         reads_socket = self._has_output and len(self._unshown) < _CHUNK and len(self._unsent) < _MOST_UNSENT
@@ -125,7 +126,7 @@ class Relay:
             self._unsent += data
 
     def _write_socket(self) -> None:
-        """The end of a writer's input is passed on. A watcher's is not, as that would end the watching."""
+        """Send what waits. The end of input is passed on, but not a watcher's, which would end it."""
         try:
             if self._unsent:
                 del self._unsent[: self._sock.send(self._unsent)]
@@ -184,6 +185,7 @@ class Relay:
             self._tell("The host is not reading, so what you type is dropped.")
 
     def _obey(self, key: bytes) -> None:
+        """Carry out the key that follows the escape key."""
         if key == b"q":
             self._exit_status = 0
             self._tell("Disconnected.")
@@ -210,7 +212,7 @@ class Relay:
                 self._telnet.resize(*os.get_terminal_size(STDIN))
 
     def _tell(self, text: str) -> None:
-        """A terminal that is stuck misses it."""
+        """Show the user a note. A terminal that is stuck misses it."""
         with suppress(OSError):
             os.write(STDERR, f"\r\n[{printable(text)}]\r\n".encode())
 
@@ -235,7 +237,7 @@ def _make_terminal_raw() -> None:
 
 
 def _restore_terminal(modes: list[int | list[bytes | int]]) -> None:
-    """At once, since its output may never drain. It may also be gone."""
+    """Restore the terminal at once, since its output may never drain. It may also be gone."""
     with suppress(termios.error):
         termios.tcsetattr(STDIN, termios.TCSANOW, modes)
 
@@ -270,7 +272,10 @@ class _TelnetClient:
         return (DO, ECHO) in self._agreed
 
     def send_data(self, data: bytes) -> None:
-        """Outside BINARY a CR must not stand alone. A pipe counts on BINARY until the host refuses it."""
+        """Send keys or data. Outside BINARY, a CR must not stand alone.
+
+        A pipe counts on BINARY until the host refuses it.
+        """
         if not ((WILL, BINARY) in self._agreed or (self._is_pipe and (WILL, BINARY) in self._asked)):
             data = data.replace(b"\r", b"\r\0" if self._is_pipe or self.host_echoes else b"\r\n")
         self._send(_escaped(data))
@@ -309,7 +314,7 @@ class _TelnetClient:
         return data.replace(b"\xff\xff", b"\xff")
 
     def _negotiate(self, verb: int, code: int) -> None:
-        """Only a change is answered, and never an answer, so that the two ends cannot loop."""
+        """Answer only a change, and never an answer, so that the two ends cannot loop."""
         yes, no = (DO, DONT) if verb in (WILL, WONT) else (WILL, WONT)
         option, is_on = (yes, code), verb in (WILL, DO)
         is_answer = option in self._asked

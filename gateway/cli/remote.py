@@ -357,7 +357,7 @@ def release(args: Namespace) -> int:
 
 
 def _is_mistyped_address(text: str) -> bool:
-    """Only the gateway can tell which accounts there are, but none has a colon or a slash in its name."""
+    """Return whether text is neither an address nor a person. No account has a colon or a slash."""
     try:
         ipaddress.ip_address(text)
     except ValueError:

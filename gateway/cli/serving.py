@@ -36,6 +36,7 @@ def run(args: Namespace) -> int:
 
 
 def _from_flags(args: Namespace) -> Config:
+    """Make a config of one host from `run`'s flags. A fault names the flag, and not the key."""
     if args.config_given:
         args.parser.error("give either -c FILE, or --listen and --connect with their flags, not both")
     if args.listen is None or args.connect is None:

@@ -21,6 +21,8 @@ _COMMA = re.compile(r"(?<!\\)((?:\\\\)*),\s*")
 
 
 class Right(StrEnum):
+    """What a caller may do with a port."""
+
     WRITE = auto()
     WATCH = auto()
     TAKE = auto()
@@ -62,7 +64,7 @@ class Access:
 
 
 def may(caller: Identity, right: Right, access: Access | None) -> bool:
-    """A port without `access` is open to the network for writing, and to nothing else."""
+    """Return whether a caller has a right. Without `access`, the network may write, and that is all."""
     if access is None:
         return right is Right.WRITE and not caller.address.is_socket
     lists = {
@@ -90,16 +92,17 @@ def is_certificate_name(name: str) -> bool:
 
 
 def certificate_name(written: str) -> str:
-    """People write `CN=robot, O=Lab`, as openssl prints it: with spaces, also around `=`."""
+    """Take the spaces out of a subject that is written as openssl prints it: `CN = robot, O = Lab`."""
     return re.sub(r"(\A|[,+])(\w+) = ", r"\1\2=", _COMMA.sub(r"\1,", written.strip()))
 
 
 def person_name(written: str) -> str:
-    """An account or a certificate's subject, as the gateway spells it."""
+    """Return an account or a certificate's subject, as the gateway spells it."""
     return certificate_name(written) if is_certificate_name(written) else written.strip()
 
 
 def _listed(value: object) -> Listed:
+    """Parse one list of an `access` table."""
     entries = values.list_of(values.name, '["ann", "@dba", "CN=robot,O=Lab", "192.0.2.64/28"]')(value)
     accounts, groups, certificates, networks = set(), set(), set(), []
     for entry in map(str.strip, entries):

@@ -50,7 +50,7 @@ class Endpoint:
 
 @lru_cache(maxsize=256)
 def as_network(host: str) -> IPNetwork | None:
-    """An IP address as a network of one. None for a name."""
+    """Return an IP address as a network of one, or None for a name."""
     try:
         return ip_network(host)
     except ValueError:

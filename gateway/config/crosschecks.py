@@ -17,7 +17,7 @@ from gateway.config.values import FAULTY, Faults, key_path, show
 
 
 def check_names(hosts: Sequence[Host], faults: Faults) -> None:
-    """A command takes a table's name or a line's, so each name may mean only one thing."""
+    """Refuse a name that two ports have, since a command takes a table's name or a line's."""
     owners = {host.name: _path(host) for host in hosts}
     for host in hosts:
         if not host.in_range:
@@ -32,7 +32,7 @@ def check_names(hosts: Sequence[Host], faults: Faults) -> None:
 
 
 def check_addresses(hosts: Sequence[Host], services: dict[str, Address | None], faults: Faults) -> None:
-    """`services` are the gateway's own listeners, by the name of their table."""
+    """Refuse listeners that collide, and loops. `services` are the gateway's own, by their table."""
     listeners = _ListenAddresses()
     for table, address in services.items():
         if address and address is not FAULTY:
@@ -84,7 +84,7 @@ class _ListenAddresses:
             yield from (owner for other, owner in taken.items() if ip in _listeners_for(other))
 
     def reached_by(self, address: Address) -> Host | None:
-        """The host whose listener would take a connection to `address`, as far as the file shows."""
+        """Return the host whose listener would take a call to `address`, as far as the file shows."""
         taken, ip = self._by_port.get(address.port, {}), _plain(address.host)
         ip = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(ip, ip)
         heard_by = _listeners_for(ip) if _is_loopback(ip) else [ip]
@@ -107,7 +107,7 @@ def _in_loops(hosts: Sequence[Host], listeners: _ListenAddresses) -> Iterator[Ho
 
 
 def check_interception(hosts: Sequence[Host], faults: Faults) -> None:
-    """Of two hosts that intercept the same address and port, one must be the more specific."""
+    """Refuse two hosts that intercept the same address and port, unless one is more specific."""
     intercepting = [
         (host, network) for host in hosts if host.connect is not FAULTY and (network := covered_by(host))
     ]
@@ -132,7 +132,7 @@ def check_interception(hosts: Sequence[Host], faults: Faults) -> None:
 
 
 def warnings_for(config: Config) -> Iterator[str]:
-    """What is valid, but is probably not what the operator wants."""
+    """Yield what is valid, but is probably not what the operator wants."""
     yield from unguarded_ports(config)
     for name, (host, *_) in config.tables.items():
         lists = attrs.astuple(host.access, recurse=False) if host.access else ()
@@ -163,7 +163,7 @@ def unguarded_ports(config: Config) -> Iterator[str]:
 
 
 def _path(owner: Host | str) -> str:
-    """Where the table of a host or a service is in the file."""
+    """Return where the table of a host or a service is in the file."""
     return _table_path(owner.name) if isinstance(owner, Host) else owner
 
 
@@ -177,7 +177,7 @@ def _plain(host: str) -> str:
 
 
 def _listeners_for(ip: str) -> list[str]:
-    """The listening addresses that take a connection to `ip`. "::" takes IPv4 too."""
+    """Return the listening addresses that take a connection to `ip`. "::" takes IPv4 too."""
     return [ip, "::"] if ":" in ip else [ip, "0.0.0.0", "::"]
 
 

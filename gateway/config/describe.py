@@ -24,7 +24,7 @@ _NO_LISTENER = "the socket"
 
 
 def summarise(config: Config) -> str:
-    """A row for each port. Settings that the same ports share are stated once, under a number."""
+    """Give each port a row. Settings that the same ports share are stated once, under a number."""
     shared = {name: _brief(each.common) for name, each in config.ranges.items()}
     exceptions = {line for each in config.ranges.values() for line in each.exceptions}
     users: dict[str, list[str]] = defaultdict(list)  # the ports of each sentence
@@ -56,7 +56,7 @@ def summarise(config: Config) -> str:
 
 
 def describe(config: Config, name: str) -> str:
-    """The full account of one host or line."""
+    """Give the full account of one host or line."""
     if name in config.ranges:
         lines = list(_range(config.ranges[name], config))
     elif host := config.hosts.get(name):
@@ -88,7 +88,7 @@ def _mention(items: Sequence[object], noun: str, longest: float, spell: Callable
 
 
 def _range(port_range: PortRange, config: Config) -> Iterator[str]:
-    """What all of its ports do, and then only what differs for each exception."""
+    """Say what all ports of a range do, and then only what differs for each exception."""
     hosts = config.tables[port_range.common.name]
     common = list(_policy(port_range.common, inf))
     yield f"{port_range.common.name}: {port_range.listen or _NO_LISTENER} -> {port_range.connect}"
@@ -104,7 +104,7 @@ def _range(port_range: PortRange, config: Config) -> Iterator[str]:
 
 
 def _line_names(hosts: list[Host]) -> Iterator[str]:
-    """In the order of their ports. A run of lines that are named after those is given by its two ends."""
+    """Yield the names by port. A run of lines that are named after their ports is given by its ends."""
     for by_port, run in groupby(hosts, lambda host: host.line == line_name(host.name, host.connect.port)):
         names = [host.line for host in run]
         yield from [f"{names[0]} to {names[-1]}"] if by_port and len(names) > 4 else names
@@ -180,7 +180,7 @@ def _rights(access: Access, longest: float, *, is_line: bool) -> Sentences:
 
 
 def _spell_entry(entry: object) -> str:
-    """A subject has commas of its own."""
+    """Write one entry of an `access` list. A subject is quoted, as it has commas of its own."""
     name = person_name(str(entry))
     return "any person" if name == "*" else f'"{name}"' if is_certificate_name(name) else name
 

@@ -62,7 +62,7 @@ def _single(value: object) -> Endpoint:
 
 
 def source(value: object) -> str:
-    """One of the words "gateway" and "client", or an IP address."""
+    """Parse `source`: one of the words "gateway" and "client", or an IP address."""
     written = values.text(value).strip().lower()
     if written in ("gateway", "client"):
         return written
@@ -122,7 +122,7 @@ def _check_interception(here: Endpoint, there: Endpoint, fault: ReportFault) -> 
 
 
 def check_lengths(listen: Endpoint, connect: Endpoint, *, intercept: bool) -> None:
-    """Each `connect` port needs a `listen` port of its own, unless the firewall delivers them all to one."""
+    """Refuse ranges of different lengths, unless the firewall delivers all ports to one listener."""
     here, there = len(listen.ports), len(connect.ports)
     if here == there or (intercept and here == 1):
         return
@@ -146,7 +146,7 @@ def check_total(lines: int) -> None:
 
 
 def exception_port(key: str, listen: Endpoint | None, connect: Endpoint) -> int:
-    """The `connect` port that the table `ports.KEY` is about."""
+    """Return the `connect` port that the table `ports.KEY` is about."""
     ports = f"{connect.ports[0]} to {connect.ports[-1]}"
     if not re.fullmatch(r"[1-9][0-9]{0,4}", key):
         raise Invalid(f"is not a port number; name the table after one connect port, from {ports}")
@@ -169,7 +169,7 @@ def line_name(table: str, port: int) -> str:
 def expand(
     common: Host, listen: Endpoint | None, connect: Endpoint, exceptions: dict[int, Host]
 ) -> Iterator[Host]:
-    """One Host for each port. They share every setting, so a port costs little more than its addresses."""
+    """Yield a Host for each port. They share every setting, so each costs little but its addresses."""
     for index, port in enumerate(connect.ports):
         exception = exceptions.get(port)
         yield attrs.evolve(

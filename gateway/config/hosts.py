@@ -193,7 +193,7 @@ class HostReader:
     def _read_exceptions(
         self, name: str, table: Table, ports: Table, known: set[tuple[str, str]]
     ) -> dict[int, Host]:
-        """`known` are the range's own faults, which each exception would repeat."""
+        """Read a range's `ports.N` tables. `known` are the range's faults, which each would repeat."""
 
         def fault(path: str, key: str, problem: str) -> None:
             if (key, problem) not in known:
@@ -320,7 +320,7 @@ def _read_clients(entries: tuple[Table, ...], path: str, faults: Faults) -> tupl
 
 
 def _client_rules(host: Table, entries: tuple[Table, ...], fault: ReportFault) -> tuple[ClientRule, ...]:
-    """What an entry does not set is the host's own."""
+    """Lay each entry of `clients` over the host's own limits."""
     limits = {"idle": host.get("idle", {}), "max_duration": host.get("max_duration", inf)}
     return tuple(
         _client_rule(limits, entry, f"clients[{number}]", fault)
@@ -357,6 +357,7 @@ def _methods(value: object) -> tuple[Method, ...]:
 
 
 def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive: bool) -> LogoutSettings:
+    """Build a host's `logout` settings, and check that its keys agree."""
     if table is FAULTY:
         return LogoutSettings()
     needs = {Method.COMMAND: "command", Method.SCRIPT: "profile"}
@@ -383,7 +384,7 @@ def _read_logout(table: Table, directory: Path, fault: ReportFault, *, exclusive
 
 
 def _without_native(logout: LogoutSettings, fault: ReportFault) -> LogoutSettings:
-    """The native method is a Telnet command, and a raw port is sent none."""
+    """Drop the native method, which is a Telnet command, from a raw port's settings."""
     if logout.methods == (Method.NATIVE,):
         fault("logout.methods", 'has only "native", which a raw port cannot use; add "script" or "command"')
     return attrs.evolve(logout, methods=tuple(each for each in logout.methods if each is not Method.NATIVE))

@@ -38,7 +38,7 @@ def _optional_pattern(value: object) -> re.Pattern[str] | None:
 
 
 def _hands_off(value: object) -> re.Pattern[str] | None:
-    """Unlike the other patterns, this one may match anywhere."""
+    """Compile `hands_off`. Unlike the other patterns, it may match anywhere."""
     if not _optional_pattern(value):
         return None
     with warnings.catch_warnings(action="ignore"):
@@ -46,7 +46,7 @@ def _hands_off(value: object) -> re.Pattern[str] | None:
 
 
 def _command_pattern(value: object) -> re.Pattern[str] | None:
-    """This one must match at the start of a command, and end with a word."""
+    """Compile a pattern that must match at the start of a command, and end with a word."""
     return None if value == "" else values.pattern(value, end=r"(?:(?<![\w.-])|(?![\w.-]))")
 
 

@@ -67,7 +67,7 @@ class LogoutSettings:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Differs for another command or profile. The journal has this, as a command may hold a secret."""
+        """A hash of the command and the profile. The journal stores it, as a command may hold a secret."""
         identity = json.dumps([self.command, self.profile and self.profile.name])
         return sha256(identity.encode()).hexdigest()[:16]
 
@@ -120,7 +120,7 @@ class Host:
     document: dict[str, Any] = attrs.field(factory=dict, eq=False, repr=False)
 
     def for_client(self, client: Address) -> "Host":
-        """These settings, with the limits of the first entry of `clients` that matches."""
+        """Return these settings, with the limits of the first entry of `clients` that matches."""
         if self.clients and not client.is_socket:
             ip = ip_address(client.host)
             for rule in self.clients:
@@ -130,12 +130,12 @@ class Host:
 
 
 def covered_by(host: Host) -> IPNetwork | None:
-    """The addresses that a host intercepts, if it does."""
+    """Return the addresses that a host intercepts, if it does."""
     return host.network or as_network(host.connect.host) if host.intercept else None
 
 
 def most_specific_first(hosts: Iterable[Host]) -> list[tuple[IPNetwork, Host]]:
-    """The hosts that intercept: the smallest network first, and then the table with the fewest ports.
+    """Sort the hosts that intercept: the smallest network first, then the table with fewest ports.
 
     The gateway and its firewall rules both follow this order.
     """
@@ -161,7 +161,7 @@ class Destinations:
             self._hosts.setdefault(key, host)
 
     def deliveries(self) -> dict[tuple[int, int, int, int], Address]:
-        """The listener for each destination. While this stays the same, so may the firewall's rules."""
+        """Return the listener for each destination. While this stays, so may the firewall's rules."""
         return {destination: host.listen for destination, host in self._hosts.items() if host.listen}
 
     def pick(self, dialled: Address) -> Host | None:

@@ -51,7 +51,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, name: str) -> str:
-    """UTF-8, or UTF-16 or UTF-32 as Windows saves them, with any line ends."""
+    """Decode UTF-8, or UTF-16 or UTF-32 as Windows saves them, with any line ends."""
     try:
         return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
     except UnicodeDecodeError as error:

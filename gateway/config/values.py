@@ -78,14 +78,14 @@ def text(value: object) -> str:
 
 
 def name(value: object) -> str:
-    """A file's name, or one argument of a command."""
+    """Parse a file's name, or one argument of a command."""
     if "\0" in text(value):
         raise Invalid("must not contain a NUL")
     return text(value)
 
 
 def exact(value: object) -> str:
-    """Text that must equal what a host prints or expects, where a pasted look-alike would fail in silence."""
+    """Parse text that must equal a host's, where a pasted look-alike would fail in silence."""
     if re.search("[\u00a0\u2007\u202f]", text(value)):
         raise Invalid("has a non-breaking space; retype its spaces")
     return text(value)
@@ -119,7 +119,7 @@ def _at_most(value: object, most: int) -> str:
 
 
 def title(value: object) -> str:
-    """The name of a host or a line."""
+    """Parse the name of a host or a line."""
     if not text(value).isprintable() or not 0 < len(text(value).strip()) <= 100:
         raise Invalid("needs a name of 1 to 100 printable characters")
     return text(value)
@@ -199,7 +199,7 @@ def duration(value: object) -> float:
 
 
 def size(value: object) -> int:
-    """In bytes. A MB is a million, and a MiB is 2 to the 20th."""
+    """Parse a size into bytes. A MB is a million, and a MiB is 2 to the 20th."""
     found = _SIZE.fullmatch(str(value).strip().lower()) if type(value) in (str, int) else None
     unit = (1000 if found[3] == "b" else 1024) ** " kmgt".index(found[2]) if found and found[2] else 1
     if not found or float(found[1]) * unit < _SMALLEST_SIZE:
@@ -251,7 +251,7 @@ def address(value: object) -> Address:
 
 
 def host_name(value: object) -> str:
-    """A name in the DNS, as a browser sends it."""
+    """Parse a name in the DNS, into the form in which a browser sends it."""
     written = text(value).strip().removesuffix(".")
     if re.fullmatch(r"[\w.-]{1,253}", written):
         with suppress(UnicodeError):
@@ -294,6 +294,7 @@ def pattern(value: object, end: str = r"\Z") -> re.Pattern[str]:
 
 
 def keys(value: object) -> Keys:
+    """Parse text to type, in which `<enter>` and its like name keys."""
     if not exact(value):
         raise Invalid("must not be empty; name at least one key")
     if dead := _DEAD_ESCAPE.search(text(value)):
@@ -414,7 +415,7 @@ def merged(base: Table, over: Table) -> Table:
 
 
 def sound(table: Table) -> Table:
-    """The part of a parsed table that had no fault."""
+    """Return the part of a parsed table that had no fault."""
     if table is FAULTY:
         return {}
     return {key: value for key, value in table.items() if value is not FAULTY}

@@ -119,7 +119,7 @@ class _Parsed:
 
 
 def meaning(line: str, prompt: str, profile: Profile, *, is_unread: bool = False) -> Meaning:
-    """A line `is_unread` if the shell recalled it, and drew it in a way that cannot be read."""
+    """Work out what a line starts. It `is_unread` if the shell recalled it in an unreadable way."""
     line = line.strip()
     if line.lower() == profile.logout_line:
         return Meaning(Running.LOGOUT)
@@ -164,7 +164,10 @@ def is_repl_prompt(line: str) -> bool:
 
 
 def _work_of(commands: list[str], line: str, *, is_unix: bool, is_terminal: bool) -> Work:
-    """A command `is_terminal` if it shows another machine, as picocom does. `ssh far make` does more."""
+    """Return how much harm it could do to stop these commands.
+
+    A command `is_terminal` if it shows another machine, as picocom does. `ssh far make` does more.
+    """
     commands = ["|".join(_WRAPPERS.sub("", part.strip()) for part in each.split("|")) for each in commands]
     if all(_is_safe_to_stop(each, is_unix=is_unix) for each in commands):
         return Work.SAFE_TO_STOP
@@ -180,7 +183,10 @@ def _work_of(commands: list[str], line: str, *, is_unix: bool, is_terminal: bool
 
 
 def _is_safe_to_stop(command: str, *, is_unix: bool) -> bool:
-    """`cat > notes` only waits for typing, while `cat image > /dev/mtd0` works."""
+    """Return whether a command or a pipeline is known to lose nothing when it is stopped.
+
+    `cat > notes` only waits for typing, while `cat image > /dev/mtd0` works.
+    """
     if re.fullmatch(r"cat *>>? *\S+|date(?: \+\S+)?|\w+=\S*|\x04", command):
         return True
     programs = [_program(stage).lower() for stage in command.split("|")]
@@ -213,7 +219,10 @@ def _program(command: str) -> str:
 
 
 def _is_local(command: str, *, is_unix: bool) -> bool:
-    """`./ping` may be anything. On a router `sh run` is a `show`, and an unknown word is a host to call."""
+    """Return whether a command is known not to connect to another machine.
+
+    `./ping` may be anything. On a router `sh run` is a `show`, and an unknown word is a host to call.
+    """
     word = _program(command).lower()
     if not is_unix:
         return len(word) > 1 and any(known.startswith(word) for known in LOCAL_DEVICE_COMMANDS)
@@ -251,7 +260,10 @@ def _is_harmless(command: str) -> bool:
 
 
 def _only_shows(command: str) -> bool:
-    """`show log | include x` counts by its first word, and `unknown | less` by its last."""
+    """Return whether a command is known only to show text.
+
+    `show log | include x` counts by its first word, and `unknown | less` by its last.
+    """
     programs = [_program(stage).lower() for stage in command.split("|")]
     is_shortened_show = programs[0] == "sh" and bool(re.match(r"sh (?:log|ver)", command))
     shows = programs[0] in ("show", "sho", "display") or is_shortened_show
@@ -260,7 +272,10 @@ def _only_shows(command: str) -> bool:
 
 
 def _parse(line: str) -> _Parsed:
-    """Quoted text is not read. It becomes a `_`, or a backquote if it runs a command."""
+    """Split a shell's line into the commands that it runs in the foreground.
+
+    Quoted text is not read. It becomes a `_`, or a backquote if it runs a command.
+    """
     line = _QUOTED.sub(lambda quoted: "`" if re.search(r"`|\$\((?!\()", quoted[0].lstrip()) else "_", line)
     is_unfinished = bool(re.search(r"""['"]|(?:\\|&&|\|)\Z""", line))
     line = re.sub(r"\Aforeach [^\n]*|(?<!\S)#[^\n]*", lambda found: "foreach" * (found[0][0] != "#"), line)

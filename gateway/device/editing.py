@@ -1,4 +1,4 @@
-"""Works out a line's final text after editing, from the user's keys or from the host's echo."""
+"""Works out a line's final text after editing or pasting, from the user's keys or from the host's echo."""
 
 import re
 import unicodedata
@@ -21,7 +21,7 @@ _INCOMPLETE = re.compile(
 
 
 def as_typed(keys: bytes) -> str:
-    """The line, after the usual keys that erase a character, a word or all of it."""
+    """Return the line, after the usual keys that erase a character, a word or all of it."""
     typed = _decode(keys)
     if typed.isprintable():
         return typed
@@ -39,7 +39,7 @@ def as_typed(keys: bytes) -> str:
 
 
 def as_echoed(output: bytes) -> str:
-    """What a terminal shows of one line. A shell recalls and completes commands by redrawing it."""
+    """Return what a terminal shows of one line. A shell recalls and completes by redrawing it."""
     text = _decode(output).rstrip("\r\0")
     if text.isprintable():
         return text
@@ -179,14 +179,12 @@ def _fills_one_column(character: str) -> bool:
 
 
 def _decode(data: bytes) -> str:
-    """What is not UTF-8 on an old line is ASCII with a parity bit."""
+    """Decode UTF-8. On an old line, anything else is ASCII with a parity bit."""
     try:
         return data.decode()
     except UnicodeDecodeError:
         return data.translate(WITHOUT_PARITY).decode()
 
-
-# Joins a bracketed paste into one line. A shell takes its lines as one list, which the next Enter runs.
 
 START, _END = b"\x1b[200~", b"\x1b[201~"
 _LONGEST = 400
@@ -197,7 +195,10 @@ _UNREAD_LIST = b" (pasted); (pasted) "
 
 
 def as_one_line(keys: bytes, *, is_open: bool) -> tuple[bytes, bool]:
-    """Return the keys without the brackets, and whether the paste is still open."""
+    """Join a bracketed paste into one line, and return whether the paste is still open.
+
+    A shell takes the pasted lines as one list, which the next Enter runs.
+    """
     before, _, rest = (b"", b"", keys) if is_open else keys.partition(START)
     pasted, end, after = rest.partition(_END)
     if len(pasted) > _LONGEST:

@@ -62,7 +62,7 @@ class Programs:
             self.has_ended |= typed.lower().encode(errors="replace").endswith(exit.first_keys)
 
     def exit_keys_sent(self, facts: DeviceFacts) -> DeviceFacts:
-        """The script has sent the exit keys. An inner login that is still alive is now out of reach."""
+        """Note that the script has sent the exit keys. An inner login that lives is now out of reach."""
         self.has_ended = True
         inner = facts.inner[-1] if facts.inner and facts.running_exit is None else None
         return (
@@ -102,7 +102,9 @@ def _is_innermost_prompt(facts: DeviceFacts, line: str) -> bool:
 
 
 def _may_only_look_outer(facts: DeviceFacts, line: str, last_prompt: str) -> bool:
-    """The outer login's prompt has followed an inner one's, but no logout has.
+    """Return whether a prompt like the outer login's may still be on the inner machine.
+
+    The outer login's prompt has followed an inner one's, but no logout has.
 
     root@box:~# su - ann
     ann@box:~$
@@ -118,7 +120,7 @@ def _may_only_look_outer(facts: DeviceFacts, line: str, last_prompt: str) -> boo
 
 
 def _opened(facts: DeviceFacts, last_prompt: str, *, is_detachable: bool = False) -> DeviceFacts:
-    """The running command, which was entered at `last_prompt`, has led to another machine or into tmux."""
+    """Add an inner login: the command from `last_prompt` has led to another machine, or into tmux."""
     inner = InnerLogin(
         outer_prompts=facts.prompts.seen | {prompts.shape(last_prompt)},
         outer_device=prompts.device(last_prompt),
@@ -130,7 +132,7 @@ def _opened(facts: DeviceFacts, last_prompt: str, *, is_detachable: bool = False
 
 
 def login_began(facts: DeviceFacts, last_prompt: str, *, may_end_like_outer: bool) -> DeviceFacts:
-    """The user has answered a login prompt from inside a login."""
+    """Note that the user has answered a login prompt from inside a login."""
     if not facts.inner or (facts.inner[-1].has_prompt and facts.runs_command):
         facts = _opened(facts, last_prompt)
     needs_own_end = may_end_like_outer or facts.inner[-1].exit is not None
@@ -138,7 +140,7 @@ def login_began(facts: DeviceFacts, last_prompt: str, *, may_end_like_outer: boo
 
 
 def login_ended(facts: DeviceFacts) -> DeviceFacts:
-    """The innermost login is back at its login prompt. Its program may still hold the keyboard."""
+    """Note that the innermost login is at its login prompt. Its program may still hold the keyboard."""
     return _with_innermost(facts, user_logged_in=False, needs_own_end=False, has_prompt=False)
 
 
@@ -147,7 +149,10 @@ def _left(facts: DeviceFacts) -> DeviceFacts:
 
 
 def prompt_shown(facts: DeviceFacts, line: str) -> DeviceFacts:
-    """`web2# ` has the shape of `web1# `, so the inner login's first prompt is told by its name."""
+    """Forget each inner login that this prompt shows to be over, or note the prompt as its own.
+
+    `web2# ` has the shape of `web1# `, so the inner login's first prompt is told by its name.
+    """
     shape, device = prompts.shape(line), prompts.device(line)
     while facts.inner and not (inner := facts.inner[-1]).is_detachable:
         is_outer_device = device == inner.outer_device

@@ -1,4 +1,7 @@
-"""Updates what is known about the device after each event: a name, a password, a command or a prompt."""
+"""Updates what is known about the device after each event: a name, a password, a command or a prompt.
+
+An `EnteredLine` holds the last line, so that it can be classified again when more is known.
+"""
 
 import re
 
@@ -26,7 +29,7 @@ _MOST_CHECKSUMS = 32
 
 
 def started_afresh(facts: DeviceFacts) -> DeviceFacts:
-    """The outer login has ended. What is known of the line itself stays, and so does a doubt about jobs."""
+    """Forget an outer login that has ended. What is known of the line stays, as do doubts about jobs."""
     was_ended_on_purpose = facts.running in (Running.LOGOUT, Running.LIST_THEN_END, Running.RESTART)
     return DeviceFacts(
         login_prompts=evolve(facts.login_prompts, inner=NO_CHECKSUMS),
@@ -39,7 +42,7 @@ def started_afresh(facts: DeviceFacts) -> DeviceFacts:
 
 
 def restart_shown(facts: DeviceFacts) -> DeviceFacts:
-    """`hands_off` has matched."""
+    """Note that `hands_off` has matched."""
     is_in_command = facts.running is Running.COMMAND
     return evolve(facts, hands_off=True, command=evolve(facts.command, showed_restart=is_in_command))
 
@@ -56,7 +59,7 @@ def without_restart(facts: DeviceFacts) -> DeviceFacts:
 def login_prompt_answered(
     facts: DeviceFacts, prompt: str, last_prompt: str, *, by_key: bool = False
 ) -> DeviceFacts:
-    """A name was given, or a key pressed. `last_prompt` is the one at which the last command was entered."""
+    """Note a name or a key at a login prompt. The last command was entered at `last_prompt`."""
     login_prompts, mark = facts.login_prompts, prompts.whole(prompt)
     name_prompts = login_prompts.outer - login_prompts.keys
     may_be_outer = by_key or mark in name_prompts or not name_prompts
@@ -127,6 +130,7 @@ def password_followed(
 
 
 def command_entered(facts: DeviceFacts, line: str, current: CurrentPrompt, meaning: Meaning) -> DeviceFacts:
+    """Note what a command has started."""
     known, list_until, prompt = facts.prompts, facts.list_until, current.line if current.is_open else ""
     # A router has a `ping` too, and takes ^Z to end its configuration mode.
     is_outer = not facts.inner and (not prompt or prompts.shape(prompt) in known.own)
@@ -161,7 +165,7 @@ def prompt_seen(facts: DeviceFacts, line: str) -> DeviceFacts:
 
 
 def prompt_shown(facts: DeviceFacts, line: str, trust: Trust) -> DeviceFacts:
-    """The output stands at a command prompt, and what was running has ended."""
+    """Note that the output stands at a command prompt, so that what was running has ended."""
     known, checksums = facts.prompts, prompts.checksums(line)
     is_own = known.own_is_next or (trust >= Trust.USED and not known.own)
     known = Prompts(
@@ -189,7 +193,7 @@ def prompt_shown(facts: DeviceFacts, line: str, trust: Trust) -> DeviceFacts:
 
 
 def style_after(facts: DeviceFacts, *, is_listed: bool, took_a_word: bool) -> DeviceFacts:
-    """A prompt has shown, perhaps under numbered choices. They are no menu if a command has printed them."""
+    """Note whether a prompt is a menu's. Numbered choices are no menu if a command has printed them."""
     if is_listed and not took_a_word:
         return evolve(facts, style=Style.CHOICES)
     if took_a_word and not is_listed and facts.style is Style.CHOICES:
@@ -242,7 +246,7 @@ class EnteredLine:
 
     @property
     def is_typed_ahead(self) -> bool:
-        """Nothing asked for it, so the shell may run it later."""
+        """Whether nothing asked for this line, so that the shell may run it later."""
         is_nowhere = self.current.kind is PromptKind.OTHER and not self.current.is_open
         return is_nowhere and self.line not in ("", END_OF_FILE) and not self.is_command
 
@@ -256,14 +260,14 @@ class EnteredLine:
 
     @property
     def may_be_a_name(self) -> bool:
-        """On a silent line, a name is typed at no prompt at all."""
+        """Whether this may be a login name. On a silent line, one is typed at no prompt at all."""
         has_place = self.current.is_open or self.before.stage is Stage.OUTSIDE
         is_word = self.is_echoed is not False and commands.may_be_a_name(self.line)
         return has_place and is_word and self.is_at_unsure_prompt
 
     @property
     def whole(self) -> "EnteredLine":
-        """With the lines before it that belong to the same command."""
+        """This line, joined to the lines before it that belong to the same command."""
         if not (start := self.unfinished):
             return self
         joiner = " " if start.line.endswith(("\\", "&&", "|")) else "\n"
@@ -277,11 +281,15 @@ class EnteredLine:
 
 
 def is_expanded_by_shell(line: str) -> bool:
-    """The shell prints on the next row what it makes of `!ping`, `sudo !!` or `^old^new`, and runs that."""
+    """Return whether a line is like `!ping`, `sudo !!` or `^old^new`.
+
+    The shell prints on the next row what it makes of such a line, and runs that.
+    """
     return bool(re.search(r"\A[!^]\S|(?<!\S)!!", line))
 
 
 def facts_after(entry: EnteredLine, last_prompt: str, profile: Profile) -> DeviceFacts:
+    """Return the facts after an entered line, by the kind of prompt at which it was entered."""
     facts, current = entry.before, entry.current
     if facts.is_in_detachable_session:
         return facts
@@ -307,7 +315,7 @@ def facts_after(entry: EnteredLine, last_prompt: str, profile: Profile) -> Devic
 
 
 def _with_prompt_taken(facts: DeviceFacts, current: CurrentPrompt) -> DeviceFacts:
-    """The user types at it, so the device is not restarting. After `hands_off` it may be a loader's."""
+    """Note a prompt that the user types at. It rules out a restart, unless it may be a loader's."""
     if facts.hands_off and current.trust < Trust.OWN:
         return facts
     if facts.running is not Running.NOTHING or prompts.shape(current.line) not in facts.prompts.seen:
@@ -337,7 +345,7 @@ def came_back(entry: EnteredLine, current: CurrentPrompt) -> bool:
 
 
 def _is_same_prompt(before: str, after: str) -> bool:
-    """It may be in another mode, as `r1(config)#` is."""
+    """Return whether two prompts are one device's, perhaps in two modes as `r1#` and `r1(config)#`."""
     if prompts.shape(before) == prompts.shape(after):
         return True
     is_same_device = prompts.device(before) == prompts.device(after) != 0

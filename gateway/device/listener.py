@@ -34,6 +34,8 @@ _COMMAND_LINE = re.compile(r"[a-z./][^A-Z:,]*(?<![.])")
 
 
 class Finding(Enum):
+    """A reason to act, other than the end of the login."""
+
     TRY_AGAIN = auto()
     SOMEONE_ELSE = auto()
 
@@ -58,7 +60,7 @@ class QuarantineListener:
 
     @property
     def keeps_hands_off(self) -> bool:
-        """A restart has shown, and no prompt of this session since."""
+        """Whether a restart has shown, and no prompt of this session since."""
         shown = self._terminal.shown_now
         has_restarted = self.saw_restart or self._failed.keeps_hands_off
         return has_restarted and not (
@@ -66,7 +68,7 @@ class QuarantineListener:
         )
 
     def heard(self, data: bytes, now: float) -> None:
-        """A person's keys are echoed one at a time. A device writes faster, or repeats one mark."""
+        """Notice a person's keys, which are echoed one by one. A device is faster, or repeats one mark."""
         gap, self._heard_at = now - self._heard_at, now
         if gap > _LONGEST_GAP_BETWEEN_KEYS or len(data) > 2:
             self._letters = b""
@@ -77,6 +79,7 @@ class QuarantineListener:
             self._is_someone_there |= len(set(self._letters)) > 1 and not is_late_echo
 
     def look(self, now: float) -> Finding | Verdict | None:
+        """Return what the screen gives reason to do, once it has stood for long enough."""
         terminal, settle = self._terminal, self._rules.profile.settle
         changed_at = terminal.screen.changed_at
         shown = terminal.shown_to_script(
@@ -106,7 +109,9 @@ class QuarantineListener:
         return finding if now >= due_at or (is_logging and is_plain) else None
 
     def _may_have_restarted_unnoticed(self, shown: ScreenState) -> bool:
-        """Only time tells these apart. On the right, the far host will hang up and the shell will be back.
+        """Return whether the session's login prompt has come under a command, and nothing since.
+
+        Only time tells these apart. On the right, the far host will hang up and the shell will be back.
 
         $ ./upgrade             $ ./call far
         Acme ROM 1.2            Trying 192.0.2.1...
@@ -117,6 +122,7 @@ class QuarantineListener:
         return is_unchanged and here.signals_brought_no_prompt and here.command_may_have_restarted(shown)
 
     def _judge(self, shown: ScreenState) -> Finding | Verdict | None:
+        """Decide what the present prompt calls for, if it stays."""
         current, facts = shown.current, shown.facts
         if current.sign:
             return self._judge_sign(shown)
@@ -136,6 +142,7 @@ class QuarantineListener:
         return None if is_barred else Finding.TRY_AGAIN
 
     def _judge_sign(self, shown: ScreenState) -> Finding | Verdict | None:
+        """Decide whether a sign of the end frees the line, or is worth another logout."""
         facts, failed = shown.facts, self._failed
         has_restarted = self.saw_restart and facts.running is not Running.VIEWER
         if has_restarted or (failed.went_unanswered and self._lines):
@@ -154,6 +161,7 @@ class QuarantineListener:
         return Finding.TRY_AGAIN if is_new and shown.sign_source is SignSource.LOCAL_COMMAND else None
 
     def _read_rows(self, facts: DeviceFacts, *, has_paused: bool) -> None:
+        """Read new output for a restart, and for the echo of someone else's commands."""
         screen = self._terminal.screen
         news, self._read_to = screen.text(self._read_to), screen.position
         if prompts.has_match(self._row[self._old_text :] + news, self._rules.profile.hands_off):
@@ -172,7 +180,9 @@ class QuarantineListener:
             self._look_for_typing(self._row, facts)
 
     def _look_for_typing(self, row: str, facts: DeviceFacts) -> None:
-        """Text behind a prompt is someone's keys, unless it is a message, or a hung device's first words.
+        """Note whether this row shows that someone else is on the device.
+
+        Text behind a prompt is someone's keys, unless it is a message, or a hung device's first words.
 
         $ ls -l
         r1#Fan 2 has failed
@@ -197,7 +207,9 @@ def _is_known_prompt(line: str, facts: DeviceFacts) -> bool:
 
 
 def _after_restart(shown: ScreenState, *, is_certain: bool) -> DeviceFacts:
-    """A command that no key could stop has been followed by a restart, and by the session's own login prompt.
+    """Return the facts as they stand if the device has restarted under a command.
+
+    A command that no key could stop has been followed by a restart, and by the session's own login prompt.
 
     So the command is gone, unless it was showing another machine's console. If it is not known to be
     local, that doubt is reported.

@@ -61,7 +61,7 @@ class LoginNames:
         return names
 
     def name_prompt(self, *, with_parity: bool) -> None:
-        """The output stands at a name prompt, and nothing has been typed at it."""
+        """Note that the output stands at a name prompt, and that nothing has been typed at it."""
         self.candidate, self.echo = None, ""
         self.old_erase_key = with_parity  # the gettys that send parity also erase with #
 
@@ -106,6 +106,7 @@ class LoginNames:
         self.prompt, self.outer_prompt = letters, None
 
     def _check_echo(self, candidate: Candidate) -> None:
+        """Keep the candidate only if the host has echoed just that line."""
         echo, line_end, rest = self.echo.partition("\n")
         name = candidate.line
         while line_end and "@" in name and echo.rstrip("\r") == name[: name.index("@") + 1]:
@@ -132,5 +133,8 @@ class LoginNames:
 
 
 def _is_name(line: str) -> bool:
-    """More than one word could be a name and its password, and so could what a # was meant to erase."""
+    """Return whether a line is one plain word. Two could be a name and its password.
+
+    So could what a # was meant to erase.
+    """
     return 0 < len(line) <= _LONGEST_NAME and line.isprintable() and not set(line) & set(" #")

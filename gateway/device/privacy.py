@@ -61,7 +61,7 @@ class PrivateLines:
         self.safe_from = 0  # before this position, the screen may show a line that is no longer kept
 
     def for_new_screen(self) -> "PrivateLines":
-        """A serial line may repeat on a new connection what was typed on the last."""
+        """Carry the typed lines to a new connection, on which a serial line may repeat them."""
         private = PrivateLines()
         private._lines = tuple((line, 0) for line, _ in self._lines)
         return private
@@ -71,7 +71,7 @@ class PrivateLines:
         return [line for line, _ in self._lines]
 
     def resume(self, typed: list[str], position: int) -> None:
-        """After an upgrade. All output is masked, up to the next command or the script's first line."""
+        """Go on after an upgrade. All output is masked, up to the next command or the script's first line."""
         self._lines = tuple((line, position) for line in typed)
         self._echoes, self.safe_from = (_EchoSpan(position, inf),), position
 
@@ -81,7 +81,7 @@ class PrivateLines:
             self._typing_from = position
 
     def note(self, keys: bytes, position: int, prompt: str = "", *, is_rewritten: bool = False) -> None:
-        """A line is over. `prompt` is the command prompt at which it was entered, if any."""
+        """Note a line that is over. `prompt` is the command prompt at which it was entered, if any."""
         start, self._typing_from = position if self._typing_from is None else self._typing_from, None
         is_rewritten, self._is_pasted = is_rewritten or self._is_pasted, False
         if not keys:
@@ -110,14 +110,14 @@ class PrivateLines:
             self.safe_from = self._lines[0][1]
 
     def end_echo(self, position: int) -> None:
-        """The host is at a command prompt, so it has printed all that the earlier keys brought."""
+        """Note that the host is at a command prompt, and so has printed all that earlier keys brought."""
         if self._echoes and self._echoes[-1].end == inf:
             self._echoes = tuple(
                 attrs.evolve(echo, end=position) if echo.end == inf else echo for echo in self._echoes
             )
 
     def masked(self, screen: Screen, since: int, half_line: bytes, prompt: str) -> str:
-        """The screen after a position. It is masked by whole rows, since `since` may cut a secret in two."""
+        """Return the screen after a position. Whole rows are masked, as `since` may cut a secret in two."""
         now = PrivateLines()
         for name in self.__slots__:
             setattr(now, name, getattr(self, name))
@@ -133,7 +133,7 @@ class PrivateLines:
         return "\n".join(shown)[-TEXT_LIMIT:]
 
     def _masked_rows(self, screen: Screen, prompt: str) -> Iterator[tuple[int, bytes, str]]:
-        """Each row's position, its bytes, and what may be shown of it."""
+        """Yield each row's position, its bytes, and what may be shown of it."""
         data = screen.bytes_since(self.safe_from)
         start, rows = screen.position - len(data), data.split(b"\n")
         errors = " ".join(filter(_NO_SUCH_PROGRAM.search, map(_text_of, rows)))

@@ -8,7 +8,7 @@ from gateway.device.state import CurrentPrompt, DeviceFacts, PromptKind, Sign, S
 
 
 def find_prompt(text: str, facts: DeviceFacts, profile: Profile, *, lines: int) -> CurrentPrompt:
-    """The patterns for a prompt and for the end are tried on so many of the last `lines`."""
+    """Return the prompt at the end of the text. Patterns are tried on so many of the last `lines`."""
     current = CurrentPrompt()
     for each in prompts.with_and_without_logs(text):
         current = _classify(each, facts, profile, lines)
@@ -32,10 +32,12 @@ def login_prompt_under_output(text: str, facts: DeviceFacts, profile: Profile) -
 
 
 def is_familiar(current: CurrentPrompt, facts: DeviceFacts) -> bool:
+    """Return whether this is a command prompt that the session has shown before."""
     return current.kind is PromptKind.COMMAND and prompts.shape(current.line) in facts.prompts.seen
 
 
 def _classify(text: str, facts: DeviceFacts, profile: Profile, lines: int) -> CurrentPrompt:
+    """Decide what the last line asks for: a password, a name, a command or a key, in that order."""
     last = prompts.without_keys(prompts.last_line(text))
     is_open = bool(last.strip())
     line = (last if is_open else prompts.last_words(text))[-prompts.LONGEST :]

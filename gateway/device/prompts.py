@@ -49,29 +49,30 @@ _FIRST_TWO_ITEMS = re.compile(
 
 
 def whole(line: str) -> int:
+    """Return the checksum of a whole line."""
     return crc32(line.strip().encode(errors="replace"))
 
 
 def stem(line: str) -> str:
-    """A line without what changes from one showing to the next: its clock and its counters."""
+    """Return a line without what changes from one showing to the next: its clock and its counters."""
     return _DIGITS.sub("0", line).strip()
 
 
 @lru_cache(256)
 def shape(prompt: str) -> int:
-    """A checksum shared by prompts that differ only in digits or a directory: `[1] ~> ` and `[2] /> `."""
+    """Return a checksum that ignores digits and the directory, so `[1] ~> ` and `[2] /> ` share it."""
     return whole(stem(_without_directory(prompt)))
 
 
 @lru_cache(256)
 def device(prompt: str) -> int:
-    """A checksum shared by one device's modes, such as `r1>` and `r1(config)#`. It is 0 without a name."""
+    """Return a checksum that one device's modes share, as `r1>` and `r1(config)#` do. 0 if unnamed."""
     name = _DEVICE.search(_without_directory(prompt))
     return whole(f"device {name[0]}") if name else 0
 
 
 def names_same_host(prompt: str, other: str) -> bool:
-    """`ann@box:~$ ` and `root@box:/# ` do."""
+    """Return whether two prompts name one host, as `ann@box:~$ ` and `root@box:/# ` do."""
     first, second = (_USER_AT_HOST.search(each) for each in (prompt, other))
     return bool(first and second and first[0].partition("@")[2] == second[0].partition("@")[2])
 
@@ -89,7 +90,10 @@ def _without_directory(prompt: str) -> str:
 
 
 def looks_like_prompt(line: str) -> bool:
-    """It is short, ends in a prompt's symbol, and asks nothing: `db=#`, `[sw1]`, `*`, but not `50%`."""
+    """Return whether a line is short, ends in a prompt's symbol, and asks nothing.
+
+    `db=#`, `[sw1]` and `*` do. `50%` does not.
+    """
     line = line.strip()
     if not line or len(line) > LONGEST or line.count(" ") > 6:
         return False
@@ -106,7 +110,7 @@ def is_machine_prompt(line: str) -> bool:
 
 
 def is_shell_prompt(line: str) -> bool:
-    """`board#` is. Most loaders end theirs with `>`."""
+    """Return whether a line is like `board#`. Most loaders end their prompts with `>`."""
     return is_machine_prompt(line) and not line.rstrip().endswith(">")
 
 
@@ -130,7 +134,7 @@ def is_question(line: str) -> bool:
 
 
 def asks(line: str) -> bool:
-    """The line reads as a question. A host's name with a colon after it, such as `box: `, does not."""
+    """Return whether a line reads as a question. A host's name and a colon, as in `box: `, do not."""
     line = line.strip()
     if _NAME_AND_COLON.match(line):
         line = line[:-1]
@@ -210,7 +214,7 @@ def without_logs(text: str) -> str:
 
 
 def is_blank(text: str) -> bool:
-    """It holds nothing but log lines and the echo of control keys."""
+    """Return whether text holds nothing but log lines and the echo of control keys."""
     return not without_keys(without_logs(text)).strip()
 
 
@@ -270,7 +274,7 @@ def has_match(text: str, pattern: re.Pattern[str] | None) -> bool:
 
 
 def last_words(text: str) -> str:
-    """The last line that says anything, under echoed keys and empty lines."""
+    """Return the last line that says anything, under echoed keys and empty lines."""
     text = without_keys(text)
     end = len(text.rstrip())
     return last_line(text[:end]) + text[end:].partition("\r")[0].partition("\n")[0] if end else ""

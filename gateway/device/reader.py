@@ -155,7 +155,9 @@ class Reader:
         return True
 
     def _with_prompt_on_own_row(self, text: str) -> str:
-        """A command's last output may lack a line end. A bare `$ ` behind it proves nothing by itself.
+        """Put a known prompt on a row of its own, where it stands behind other output.
+
+        A command's last output may lack a line end. A bare `$ ` behind it proves nothing by itself.
 
         Updating: 100%ann@box:~$
         """
@@ -170,6 +172,7 @@ class Reader:
         return text
 
     def _note_whether_it_awaits_user(self, text: str, half_line: str) -> None:
+        """Note if a running command rests at a prompt, a question or a full screen."""
         facts, current = self.facts, self.shown.current
         if (facts.runs_command or facts.list_until is not None) and not facts.awaits_user:
             is_full_screen = self._screen.is_full_screen(self.prompt_position)
@@ -185,7 +188,9 @@ class Reader:
                 self.learn(evolve(facts, awaits_user=True))
 
     def find_login_prompt_under_output(self) -> None:
-        """A login prompt with lines after it is evidence only after a logout. Otherwise it forbids Enter.
+        """Look for a login prompt that later lines have covered.
+
+        A login prompt with lines after it is evidence only after a logout. Otherwise it forbids Enter.
 
         Press RETURN to get started.
         Fan 2 has failed
@@ -200,7 +205,9 @@ class Reader:
                 self.shown = evolve(self.shown, current=evolve(current, sign=None))
 
     def excuse_new_job(self) -> None:
-        """A job that the last line has started may print its first words after the prompt.
+        """Drop the suspicion of a restart that a new background job has raised.
+
+        A job that the last line has started may print its first words after the prompt.
 
         $ nohup make &
         $ nohup: ignoring input
@@ -215,7 +222,7 @@ class Reader:
             self.learn(evolve(facts, suspicion=RestartSuspicion.NONE))
 
     def output_settled(self) -> None:
-        """There was no output for `settle`. At a prompt of this session, that rules out a restart."""
+        """Note `settle` without output. At a prompt of this session, that rules out a restart."""
         current, self.prompt_is_new = self.shown.current, False
         if self.facts.suspicion is RestartSuspicion.UNASKED and prompt_kinds.is_familiar(current, self.facts):
             line = as_echoed(self._screen.open_line())
@@ -259,6 +266,7 @@ class Reader:
         return current, bool(echo)
 
     def _arrive(self, current: CurrentPrompt, text: str, *, has_half_line: bool) -> None:
+        """Make a line at which the output has paused the current prompt, and learn from it."""
         self._start_afresh_if_over()
         current = self._with_evidence(
             self._with_evidence_of_redraw(current, text), has_half_line=has_half_line
@@ -291,7 +299,7 @@ class Reader:
         self.shown = evolve(self.shown, current=current, is_fresh=True, has_half_line=keeps_half_line)
 
     def _with_evidence_of_redraw(self, current: CurrentPrompt, text: str) -> CurrentPrompt:
-        """What looks like a new prompt is one if the script's key draws it again, on a row of its own."""
+        """Trust a new prompt more if the script's key has drawn it again, on a row of its own."""
         shape = prompts.shape(current.line)
         was_last, self._unproven_prompt = self._unproven_prompt == shape, None
         if current.kind is not PromptKind.COMMAND:
@@ -348,7 +356,9 @@ class Reader:
         return current.kind is PromptKind.COMMAND or (is_awaited and not prompts.asks(current.line))
 
     def _note_key_prompt(self, current: CurrentPrompt) -> None:
-        """If nothing but a key led here from another line, that line was a login prompt.
+        """Learn a login prompt that asks only for a key.
+
+        If nothing but a key led here from another line, that line was a login prompt.
 
         Bitte Eingabetaste drücken      <- the user presses Enter
         #
@@ -362,7 +372,9 @@ class Reader:
             self.learn(learning.login_prompt_answered(self.facts, before.line, self.prompt.line, by_key=True))
 
     def _note_who_speaks(self, current: CurrentPrompt) -> None:
-        """A connection's first login prompt may be the console server's, unless a slow restart led to it.
+        """Note whether a login prompt is the device's own.
+
+        A connection's first login prompt may be the console server's, unless a slow restart led to it.
 
         Acme ROM 1.2
         Loading             <- some seconds later
@@ -382,6 +394,7 @@ class Reader:
         return self._greeting_ends_at == inf
 
     def _weigh_suspicion(self, current: CurrentPrompt, *, has_half_line: bool) -> None:
+        """Suspect a restart if unasked output has stopped at no prompt, or drop the suspicion."""
         expects, facts = self.unasked.expects, self.facts
         if facts.running is Running.SCRIPT:  # its lines lead to no new prompt
             is_somewhere = (
@@ -403,6 +416,7 @@ class Reader:
             self.unasked.typing_began()
 
     def _at_login_prompt(self, current: CurrentPrompt, text: str, *, has_half_line: bool) -> None:
+        """Learn from a prompt for a name, a password or a key."""
         entry = self.entry
         if current.kind is PromptKind.PASSWORD and entry and entry.may_be_a_name:
             self.learn(
@@ -428,6 +442,7 @@ class Reader:
             self.names.name_prompt(with_parity=self._has_parity())
 
     def _at_command_prompt(self, current: CurrentPrompt, text: str) -> None:
+        """Learn from what seems to be a command prompt, as far as the evidence for it goes."""
         # Without a line end before it, this prompt may be older than the line that was entered.
         if current.sign or not self.lines or self._is_under_hands_off(text):
             return
@@ -458,7 +473,9 @@ class Reader:
             self.names.command_prompt(current.line)
 
     def _doubt_hands_off(self, text: str) -> None:
-        """A restart has led to a prompt that is not this session's. Keys then wait only for silence.
+        """Turn a match of `hands_off` into a mere suspicion.
+
+        A restart has led to a prompt that is not this session's. Keys then wait only for silence.
 
         $ picocom /dev/ttyUSB0
         U-Boot 2023.01
@@ -502,7 +519,9 @@ class Reader:
         self.learn(learning.style_after(self.facts, is_listed=is_listed, took_a_word=took_a_word))
 
     def _was_drawn_by_key(self) -> bool:
-        """A mode's prompt comes at once. One that only a later key draws is another machine's.
+        """Return whether a bare key, and not the command itself, has brought this prompt.
+
+        A mode's prompt comes at once. One that only a later key draws is another machine's.
 
             r1#telnet cs 2001
             Open                <- the user presses Enter
@@ -519,7 +538,9 @@ class Reader:
         return not self.entry.line and is_reaction and not self.typed_ahead
 
     def _is_under_hands_off(self, text: str) -> bool:
-        """A loader's prompt may pass for a command prompt, and a restart's first words for log lines.
+        """Return whether `hands_off` matches the prompt's own line, or what follows it.
+
+        A loader's prompt may pass for a command prompt, and a restart's first words for log lines.
 
         rommon 1 >
         # [  812.100000] reboot: Restarting system
@@ -559,6 +580,7 @@ class Reader:
     # Keys
 
     def typing_began(self, *, is_echo_next: bool = True) -> None:
+        """Note the first key of a line."""
         self._start_afresh_if_over()
         current, self.prompt_is_new = self.shown.current, False
         self._typed_behind, self._before_open_line = current.line, None
@@ -571,7 +593,7 @@ class Reader:
             self.unasked.typing_began()
 
     def key_asks_for_output(self) -> None:
-        """The user has typed a key that causes output, such as Tab or an interrupt."""
+        """Note a key that causes output, such as Tab or an interrupt."""
         if self.facts.suspicion is RestartSuspicion.NONE and self.unasked.expects is not Expects.ANYTHING:
             self.unasked.expects = Expects.REACTION
 
@@ -591,6 +613,7 @@ class Reader:
             self.learn(evolve(self.facts, started_job=True))
 
     def line_entered(self, line: str, *, is_as_typed: bool, is_recalled: bool) -> None:
+        """Classify a line that the user has entered, by the prompt at which they began it."""
         self._start_afresh_if_over()
         current, last = self.shown.current, self.entry
         self.programs.has_ended = self.prompt_is_new = False
@@ -628,7 +651,7 @@ class Reader:
             self.names.line_entered(line, current.kind, leaves=self.facts.running is Running.LOGOUT)
 
     def line_echoed(self, *, echoes: bool) -> None:
-        """The host has ended the line that was entered. `echoes` is whether it has ever echoed one."""
+        """Correct the entered line by its echo. `echoes` is whether the host has ever echoed one."""
         self.read_output()
         self.unasked.expect(self.unasked.expects)
         typing_at, self.typing_at = self.typing_at, None
@@ -652,7 +675,7 @@ class Reader:
             self._read_as_password(entry)
 
     def key_sent(self) -> None:
-        """What follows is a reaction to the script, and says no more of the user's last line."""
+        """Note a key of the script's. What follows reacts to it, and says no more of the user's line."""
         open_line = prompts.last_line(self.recent)  # which may be the first half of a restart's banner
         self.recent = "" if prompts.has_match(open_line, self.profile.hands_off) else open_line
         if not self.shown.current.is_first_question:
@@ -664,7 +687,7 @@ class Reader:
         self.shown = ScreenState(facts=self.facts, device_has_spoken=self.shown.device_has_spoken)
 
     def _is_behind_prompt(self, line: str) -> bool:
-        """The last prompt is back, and the user began to type before the output had paused."""
+        """Return whether the last prompt is back, and the user typed before the output had paused."""
         prompt = self.prompt.line
         return bool(prompt and not line.startswith(prompt)) and as_echoed(
             self._screen.open_line()
@@ -682,7 +705,9 @@ class Reader:
         self.unasked.expect(Expects.REACTION if facts.suspicion is RestartSuspicion.NONE else Expects.LOGS)
 
     def _read_as_password(self, entry: EnteredLine) -> None:
-        """A prompt that does not echo its answer is a password prompt, in any language.
+        """Take a line that was not echoed for a password.
+
+        A prompt that does not echo its answer is a password prompt, in any language.
 
         Anmeldung: ann
         Kennwort:           <- the user typed a line, and nothing was echoed
@@ -699,7 +724,9 @@ class Reader:
         self.entry = evolve(entry, current=evolve(entry.current, kind=PromptKind.PASSWORD))
 
     def _run_typed_ahead(self, news: str) -> None:
-        """Each prompt in the output has taken one of the lines that were waiting.
+        """Follow the lines that were typed ahead, as the shell gets to them.
+
+        Each prompt in the output has taken one of the lines that were waiting.
 
         $ sleep 5
         exit                <- typed while `sleep` runs
@@ -717,6 +744,7 @@ class Reader:
             self.mark = self._screen.position  # so this one does not say that nothing runs
 
     def _start_afresh_if_over(self) -> None:
+        """Forget the outer login, if the screen shows that it has ended."""
         shown = self.shown
         if shown.outer_login_is_over:
             current = (

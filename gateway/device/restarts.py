@@ -43,7 +43,7 @@ class UnaskedOutput:
         self.was_repeat = False  # the last output was nothing but repeating lines, which count as silence
 
     def expect(self, expects: Expects) -> None:
-        """What has been printed up to here is accounted for."""
+        """Set what may come next. All that has been printed up to here is accounted for."""
         self.expects, self.open_line, self.is_echo = expects, "", False
 
     def typing_began(self) -> None:
@@ -69,10 +69,11 @@ class UnaskedOutput:
         return facts
 
     def paused(self, facts: DeviceFacts, prompt: str) -> DeviceFacts:
-        """The output has stopped within a line, and at no prompt."""
+        """Judge output that has stopped within a line, and at no prompt."""
         return facts if self.is_echo else self._read_line(self.open_line, facts, prompt, is_whole=False)
 
     def _read_line(self, line: str, facts: DeviceFacts, prompt: str, *, is_whole: bool = True) -> DeviceFacts:
+        """Suspect a restart at a line that is no log and no repeat. Drop that if only repeats come."""
         words = prompts.stem(prompts.without_keys(line).removeprefix(prompt))[: prompts.LONGEST]
         if not words or words == prompts.stem(prompt):
             return facts
@@ -107,5 +108,5 @@ class UnaskedOutput:
 
 
 def _is_part_of(half_line: str, row: str) -> bool:
-    """A line editor may draw a long line on several rows, and draw some of it twice."""
+    """Return whether a row only echoes the half line. An editor may draw that on several rows."""
     return bool(half_line) and all(word in half_line for word in prompts.without_keys(row).split())

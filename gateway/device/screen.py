@@ -68,7 +68,7 @@ class Screen:
         return self._read_to, self._spilled
 
     def resume(self, tail: bytes, position: int, changed_at: float, read_to: int, spilled: bytes) -> None:
-        """After an upgrade."""
+        """Take over the output from before an upgrade."""
         self._tail, self.position, self.changed_at = bytearray(tail), position, changed_at
         self._read_to, self._spilled = read_to, spilled
         self._spill_at = inf if spilled else read_to + TEXT_LIMIT
@@ -82,7 +82,7 @@ class Screen:
         self._limit = _BYTES_FOR_A_SCRIPT
 
     def text(self, since: int = 0) -> str:
-        """The last of the output after a `position`, without padding, parity and escape sequences."""
+        """Return the last output after a `position`, without padding, parity and escape sequences."""
         return as_text(self.bytes_since(since))[-TEXT_LIMIT:]
 
     def take_news(self) -> tuple[str, bool]:
@@ -95,7 +95,7 @@ class Screen:
         return as_text(data), whole
 
     def open_line(self) -> bytes:
-        """The bytes since the last line end, with their escape sequences."""
+        """Return the bytes since the last line end, with their escape sequences."""
         tail = self._tail
         return bytes(tail[max(tail.rfind(b"\n") + 1, len(tail) - _LONGEST_LINE) :])
 
@@ -115,7 +115,7 @@ class Screen:
 
     @property
     def mid_sequence(self) -> bool:
-        """The output stops inside a UTF-8 character or an escape sequence."""
+        """Whether the output stops inside a UTF-8 character or an escape sequence."""
         return bool(_HALF_CHARACTER.search(self._tail[-3:]) or _HALF_ESCAPE.search(self._tail))
 
 
@@ -130,6 +130,7 @@ def is_status_bar(data: bytes) -> bool:
 
 
 def as_text(data: bytes) -> str:
+    """Decode output, and take out its padding, parity and escape sequences."""
     if data.isascii() and not (b"\x1b" in data or b"\0" in data or b"\x7f" in data):
         return data.decode()  # nothing needs taking out, and looking for it costs more than all the rest
     data = data.replace(b"\xff\xff", b"\xff")
@@ -140,6 +141,6 @@ def as_text(data: bytes) -> str:
 
 
 def _decode_line(line: bytes) -> str:
-    """A line that is not UTF-8 is read as ASCII with a parity bit. A getty may add one, and no shell."""
+    """Decode a line. One that is not UTF-8 has a parity bit, which a getty may add and no shell does."""
     text = line.decode(errors="surrogateescape")
     return line.translate(WITHOUT_PARITY).decode() if _STRAY_BYTE.search(text) else text

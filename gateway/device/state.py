@@ -109,7 +109,7 @@ class LoginPrompts:
 
 @attrs.frozen
 class Prompts:
-    """The command prompts."""
+    """The command prompts that a session has shown, by how well each is proven."""
 
     seen: Checksums = NO_CHECKSUMS
     used: Checksums = NO_CHECKSUMS
@@ -222,6 +222,7 @@ class ScreenState:
 
     @property
     def sign_source(self) -> SignSource | None:
+        """What the current sign of the end comes from, if there is one."""
         sign, running = self.current.sign, self.facts.running
         if sign is None:
             return None
@@ -243,7 +244,7 @@ class ScreenState:
 
     @property
     def login_prompt_may_be_this_machines(self) -> bool:
-        """It looks like the session's own, and the command above it is not known to lead elsewhere."""
+        """Whether it looks like the session's own, under a command not known to lead elsewhere."""
         sign, kind = self.current.sign, self.current.kind
         is_own = sign is Sign.OUTER_LOGIN_PROMPT or (sign is Sign.CONFIRM and kind is PromptKind.KEY)
         return is_own and self.sign_source is SignSource.COMMAND and self.facts.running_exit is None

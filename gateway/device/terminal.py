@@ -77,7 +77,7 @@ class Terminal:
     def __init__(
         self, profile: Profile | None, now: float, *, identify: bool = False, facts: DeviceFacts | None = None
     ) -> None:
-        """The `facts` come from an earlier connection to the same device."""
+        """Begin to follow a connection. The `facts` come from an earlier one to the same device."""
         self.screen = Screen()
         self.typed_at = -inf
         self.silent_since = now  # as of the last look. A repeating message counts as silence
@@ -97,7 +97,7 @@ class Terminal:
         self.is_alert = False  # each write must be looked at
 
     def resume(self, opened_at: float, shown: ScreenState, last_pause: tuple[int, float]) -> None:
-        """After an upgrade, on a connection that is older than this object."""
+        """Go on after an upgrade, on a connection that is older than this object."""
         self._start = (shown.facts if shown.facts != _NO_FACTS else None, opened_at)
         self.reader.shown = shown
         self._read_to, self._read_at = last_pause
@@ -118,6 +118,7 @@ class Terminal:
     # The two directions
 
     def host_said(self, data: bytes, now: float) -> None:
+        """Store the host's output. It is read at once only while a command or an echo is awaited."""
         screen = self.screen
         if (
             now - self.typed_at > _ECHO_TIME
@@ -134,6 +135,7 @@ class Terminal:
         screen.write(data, now)
 
     def user_typed(self, keys: bytes, now: float) -> None:
+        """Note the user's keys. A plain key within a line is only stored."""
         line = self.half_line
         if not line or keys not in _PLAIN_KEYS:
             self._follow_lines(keys, now)
@@ -150,7 +152,7 @@ class Terminal:
         return self.screen.mid_sequence
 
     def _is_only_status_bar(self, data: bytes, now: float) -> bool:
-        """A clock that ticks beside a prompt, or in tmux, changes nothing. A boot menu's countdown may."""
+        """Return whether a write is just a clock beside a prompt or in tmux. A boot menu's is not."""
         if now - self.screen.changed_at <= PAUSE or not is_status_bar(data):
             return False
         facts = self.shown(now).facts
@@ -190,6 +192,7 @@ class Terminal:
         self._update_alert()
 
     def _follow_lines(self, keys: bytes, now: float) -> None:
+        """Cut keys into lines and interrupts, and tell the reader of each."""
         if now < self._paste_ends_by or editing.START in keys:
             self.private.typing(self.screen.position, is_pasted=True)
             keys = self._follow_paste(keys, now)
@@ -229,7 +232,7 @@ class Terminal:
         return line
 
     def _follow_upload(self, keys: bytes, now: float) -> None:
-        """The screen is read once, before it begins, so that the rest costs next to nothing."""
+        """Skip a file that is being sent. The screen is read once before it, and the rest costs little."""
         if self.half_line != _RECALLED.encode():
             self._look(now, has_paused=True)
             self._keep_private(self.half_line + keys[:_LONGEST_LINE])
@@ -259,6 +262,7 @@ class Terminal:
     # Looking
 
     def _look(self, now: float, *, has_paused: bool, lines: int = _FEW_LINES) -> None:
+        """Read any new output. Where it `has_paused`, also find the current prompt."""
         reader, screen = self.reader, self.screen
         if self._read_to != screen.position and not self._skips_clock(has_paused=has_paused):
             greeting_ends_at = self.opened_at + max(_SHORTEST_GREETING, reader.profile.settle)
@@ -279,7 +283,7 @@ class Terminal:
         self._update_alert()
 
     def _skips_clock(self, *, has_paused: bool) -> bool:
-        """A clock that ticks where a command waits for the user is silence, so it is taken off the screen."""
+        """Take a clock's tick off the screen, where a command waits for the user. It counts as silence."""
         screen, facts = self.screen, self.reader.facts
         size = screen.position - self._read_to
         if not facts.awaits_user or facts.may_be_restarting or self._is_in_logout or size > work.LONGEST_TICK:
@@ -331,7 +335,7 @@ class Terminal:
         return self.reader.names.take() if self.reader.names else []
 
     def stands_at_command_prompt(self, now: float) -> bool:
-        """Someone is logged in, and the device waits for their next command."""
+        """Return whether someone is logged in, and the device waits for their next command."""
         self._look(now, has_paused=True)
         shown = self.reader.shown
         current = shown.current
@@ -355,7 +359,7 @@ class Terminal:
 
     @property
     def prompt_is_new(self) -> bool:
-        """A prompt has just ended a command. If more output follows at once, the command printed it."""
+        """Whether a prompt has just ended a command. If more follows at once, the command printed it."""
         return self.reader.prompt_is_new
 
     @property
@@ -363,7 +367,7 @@ class Terminal:
         return not prompts.is_blank(self.screen.text())
 
     def text_for_operator(self, since: int = 0) -> str:
-        """The screen, without the user's echo."""
+        """Return the screen, without the user's echo."""
         return self.private.masked(self.screen, since, self.half_line, self.reader.prompt.line)
 
     def mask_typing_of(self, earlier: "Terminal") -> None:
@@ -373,7 +377,7 @@ class Terminal:
     # During a logout, the script takes the user's place
 
     def begin_logout(self, profile: Profile) -> None:
-        """The profile may be newer than the session."""
+        """Prepare for the script, whose profile may be newer than the session."""
         self.reader.use(profile)
         self.screen.keep_more()
         self._read_to, self._is_in_logout = -1, True
@@ -386,12 +390,12 @@ class Terminal:
         self.reader.learn(facts)
 
     def gateway_looks(self, now: float) -> None:
-        """The profile's `redraw` keys have been sent."""
+        """Note that the profile's `redraw` keys have been sent."""
         self.reader.key_asks_for_output()
         self.typed_at = now
 
     def end_logout(self) -> None:
-        """The logout was confirmed, by any method, and the connection stays open for the next user."""
+        """Forget a login whose logout was confirmed, on a connection that stays open for the next user."""
         self.reader.learn(evolve(started_afresh(self.reader.facts), doubts_jobs=False, left_behind=False))
         self._is_in_logout = False
 
@@ -402,7 +406,7 @@ class Terminal:
         return self.reader.shown
 
     def script_interrupts(self, now: float) -> None:
-        """The script sends a key only once it has ruled out a restart."""
+        """Note an interrupt key of the script's, which it sends only once it has ruled out a restart."""
         reader, facts = self.reader, self.reader.facts
         self._keep_private(self.half_line)
         suspicion = RestartSuspicion.NONE if facts.suspicion is RestartSuspicion.UNASKED else facts.suspicion
@@ -420,7 +424,7 @@ class Terminal:
         self.reader.learn(self.reader.programs.exit_keys_sent(self.reader.facts))
 
     def script_types(self, burst: bytes, running: Running, now: float) -> None:
-        """A part of one of the script's lines has been sent."""
+        """Note that a part of one of the script's lines has been sent."""
         reader = self.reader
         if reader.facts.running is not running or reader.facts.stage is not Stage.RAN_COMMAND:
             reader.learn(evolve(reader.facts, running=running, stage=Stage.RAN_COMMAND))
@@ -437,12 +441,12 @@ class Terminal:
             reader.leave_prompt()
 
     def script_found_prompt(self, current: CurrentPrompt) -> None:
-        """The script has found a prompt by its own means: under a job's output, or by a shell's answer."""
+        """Take a prompt that the script has found under a job's output, or by a shell's answer."""
         self.script_accounts_for_output()
         self.reader.prompt_found(current)
 
     def script_accounts_for_output(self) -> None:
-        """What has been printed so far was asked for."""
+        """Note that all that has been printed so far was asked for."""
         reader = self.reader
         reader.read_output()
         if reader.facts.suspicion is not RestartSuspicion.NONE:

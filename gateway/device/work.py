@@ -54,7 +54,9 @@ def working_until(shown: ScreenState, quiet_at: float) -> float:
 
 
 def _is_at_new_shell(current: CurrentPrompt, work: Work) -> bool:
-    """The prompt of a shell or REPL that has not yet taken a line, which alone would prove it.
+    """Return whether a shell or a REPL that the user started waits for its first line.
+
+    The prompt of a shell or REPL that has not yet taken a line, which alone would prove it.
 
     $ python3
     >>>

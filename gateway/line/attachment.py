@@ -100,7 +100,7 @@ class Attachment:
     def __init__(
         self, line: "Line", leg: Leg, connection: Connection, session: Session, *, is_late: bool
     ) -> None:
-        """It `is_late` if the connection to the host is older than the client's."""
+        """Attach a client, which `is_late` if the connection to the host is older than its own."""
         self.leg = leg
         self.role = Role.WRITER
         self.is_on_terminal = False  # a person at `connect`, who is told of watchers
@@ -145,6 +145,7 @@ class Attachment:
     # Bytes. These run in the legs' callbacks.
 
     def from_client(self, chunk: bytes, now: float) -> None:
+        """Relay a writer's bytes to the host."""
         for each in self.filter.from_client(chunk, now):
             if type(each) is bytes:
                 self._counts.to_host += len(each)
@@ -153,6 +154,7 @@ class Attachment:
                 self._act(each, source=self.leg)
 
     def from_viewer(self, chunk: bytes, now: float) -> None:
+        """Drop a viewer's keys, and pass on only its negotiation."""
         for each in self.filter.from_viewer(chunk, now):
             if type(each) is bytes:
                 self._host_leg.reply(each)
@@ -160,6 +162,7 @@ class Attachment:
                 self._act(each, source=self.leg)
 
     def from_host(self, chunk: bytes, now: float) -> None:
+        """Relay the host's bytes to the client."""
         if self.banner:
             self._from_host_with_banner(self.banner, chunk, now)
             return
@@ -171,7 +174,7 @@ class Attachment:
                 self._act(each, source=self._host_leg)
 
     def _from_host_with_banner(self, banner: Banner, chunk: bytes, now: float) -> None:
-        """The banner leaves in one write with the bytes that it goes before."""
+        """Relay the host's first bytes, with the banner before them in the same write."""
         was_record_mode, terminal_is_known = self.filter.record_mode, self.filter.terminal_is_known
         out = self.filter.from_host(chunk, now)
         sent = b"".join(each for each in out if type(each) is bytes)
@@ -213,7 +216,7 @@ class Attachment:
         )
 
     def tick(self, waited: float) -> None:
-        """`waited` is how long this call has waited for its turn."""
+        """Run the clocks, which may warn or log out. This call has `waited` so long for its turn."""
         now = trio.current_time()
         if self.banner and now >= self.banner.due_at:
             self.show_banner()
@@ -228,18 +231,19 @@ class Attachment:
             self._carry_out(self.filter.tick(now, 0 if self.leg.ended else self.leg.undelivered, waited))
 
     def tell(self, text: str) -> bool:
-        """Return whether the client can be shown text."""
+        """Show the client a line of text. Return False if it is on a 3270 or 5250 screen."""
         if self.filter.record_mode:
             return False
         self._carry_out(self.filter.message(text, trio.current_time()))
         return True
 
     def tell_person(self, text: str) -> None:
-        """Any client but `connect` on a terminal may be a program."""
+        """Show a line only to `connect` on a terminal, since any other client may be a program."""
         if self.is_on_terminal and self.role is not Role.WAITER:
             self.tell(printable(text))
 
     def tell_of_order(self, order: LogoutOrder) -> None:
+        """Tell the client that an operator, or someone who takes the line, is logging it out."""
         if order.reason is Reason.TAKEN:
             self.tell(
                 printable(f"{order.operator} is taking this line{f': {order.note}' if order.note else '.'}")
@@ -270,6 +274,7 @@ class Attachment:
         self._carry_out(self.filter.stop_relaying(keeps_output=role is Role.VIEWER))
 
     def peer_left(self, *, is_client: bool) -> None:
+        """Finish up after the client or the host has closed."""
         self.show_banner()
         self._carry_out(self.filter.closed(by_client=is_client))
 
@@ -305,11 +310,12 @@ class Attachment:
     # The filter's commands and events
 
     def _carry_out(self, out: list[Output]) -> None:
-        """For output that no bytes caused."""
+        """Act on what the filter returned for a timer or a message, and not for a peer's bytes."""
         for each in out:
             self._act(each, source=self.leg)
 
     def _act(self, output: Output, source: Leg) -> None:
+        """Carry out one of the filter's commands, or report one of its events."""
         report = self.session.report
         match output:
             case TellClient(data):
@@ -357,6 +363,7 @@ class Attachment:
                     self._count_anomaly(trio.current_time())
 
     def _count_anomaly(self, now: float) -> None:
+        """Suggest `protocol = "raw"` when much of what comes is not valid Telnet."""
         is_in_a_run = now - self._anomaly_at <= _LONGEST_PAUSE_BETWEEN_THEM
         self._anomalies, self._anomaly_at = self._anomalies * is_in_a_run + 1, now
         if self._anomalies == _ANOMALIES_OF_RAW_DATA:

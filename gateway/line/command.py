@@ -24,6 +24,7 @@ _SURE_SHARE = 4
 
 
 async def run_command(settings: LogoutSettings, job: Job, reason: Reason) -> LogoutResult:
+    """Run the logout command. Status 0 confirms the logout, and anything else fails it."""
     program = settings.command[0]
     try:
         process = await trio.lowlevel.open_process(
@@ -66,6 +67,7 @@ async def run_command(settings: LogoutSettings, job: Job, reason: Reason) -> Log
 
 
 def _environment(job: Job, reason: Reason) -> dict[str, str]:
+    """Return the gateway's own environment, with the variables that describe the session."""
     withheld = ("NOTIFY_SOCKET", "GATEWAY_LINE", "GATEWAY_PERSON")
     inherited = {name: value for name, value in os.environ.items() if name not in withheld}
     of_range = {"GATEWAY_LINE": job.line} if job.line != job.host else {}

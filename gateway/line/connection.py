@@ -21,7 +21,7 @@ class Connection:
     def __init__(
         self, leg: Leg, host: Host, facts: DeviceFacts | None = None, *, redialled: bool = False
     ) -> None:
-        """`facts` are what an earlier connection to the same device showed."""
+        """Begin to read a new connection. `facts` are what an earlier one showed of the same device."""
         self.leg = leg
         self.opened_at, self.ended_at = trio.current_time(), inf
         self.is_end_noted = False  # in the recording
@@ -34,7 +34,7 @@ class Connection:
         )
 
     def start_afresh(self, host: Host, facts: DeviceFacts | None) -> None:
-        """For the next login on a connection that outlasts them. A free line's output was not followed."""
+        """Forget the screen before the next login, since a free line's output was not followed."""
         self.terminal = Terminal(
             host.logout.profile, trio.current_time(), identify=host.identify, facts=facts
         )
@@ -47,16 +47,16 @@ class Connection:
 
     @property
     def is_gone(self) -> bool:
-        """Nothing more can be typed and answered."""
+        """Whether the connection has ended, so that nothing more can be typed and answered."""
         return self.leg.ended or self.leg.closing
 
     @property
     def was_closed_by_host(self) -> bool:
-        """A host that exits with input unread resets the connection, so that counts too."""
+        """Whether the host closed it. One that exits with input unread sends a reset, which counts."""
         return self.leg.ended and (not self.leg.lost or self.leg.was_reset)
 
     def read_alone(self, chunk: bytes, now: float) -> None:
-        """The leg's reader while no client is relayed."""
+        """Read the host's output while no client is relayed, and answer its negotiation."""
         replies, rest = self.side.receive(chunk, now)
         if replies:
             self.leg.reply(replies)
@@ -64,7 +64,7 @@ class Connection:
             self.leg.unread(rest)
 
     def read_waiting_output(self) -> None:
-        """A gateway that is running late must not take its own delay for silence."""
+        """Read what has come, so that a gateway that runs late does not take its delay for silence."""
         if self.leg.interest & READ:
             self.leg.read(trio.current_time())
 

@@ -136,27 +136,30 @@ class Line:
 
     @property
     def is_quarantined(self) -> bool:
-        """Where a port became exclusive under several sessions, they share one quarantine."""
+        """Whether this login's address is quarantined.
+
+        Where a port became exclusive under several sessions, they share one quarantine.
+        """
         return bool(self.login and self.login.job.exclusive and self.lines.at(self.address).quarantine)
 
     @property
     def is_listening(self) -> bool:
-        """Its logout waits out a restart, and gives way to an operator."""
+        """Whether its logout is waiting out a restart. Such a logout gives way to an operator."""
         return bool(self.login and self.login.logout and self.login.logout.is_listening)
 
     @property
     def is_live(self) -> bool:
-        """It has a session that has not begun to end."""
+        """Whether it has a session that has not begun to end."""
         return bool(self.session and not self.session.ending)
 
     @property
     def settings(self) -> Host:
-        """Its login's own, with the `logout` table that a logout would use now."""
+        """The settings that its login began with, but with today's `logout` table."""
         assert self.login
         return self.lines.settings_for(self.login.job, self.login.host) if self.session else self.login.host
 
     def is_at(self, target: Address) -> bool:
-        """Its login, or the one that left it quarantined, went to this IP address and port."""
+        """Return whether its login, or the one that left it quarantined, went to this address."""
         return any(each and each.job.target == target for each in (self.login, self.quarantine))
 
     @property
@@ -184,7 +187,7 @@ class Line:
         return bool(self.login or self.connection or self._wants_connection)
 
     async def run(self) -> None:
-        """A private line is run by its caller's task."""
+        """Serve the line until it has no login and no connection. A caller's task runs a private one."""
         needs_turn = not self._is_private  # thousands may have started together
         try:
             while self._has_work:
@@ -222,7 +225,7 @@ class Line:
             self._end_without_logout(login)
 
     def fail(self, error: Exception) -> None:
-        """For a fault in a callback, which must reach this line's task, and not that of whoever called."""
+        """Pass a callback's fault to this line's task, so that it does not reach whoever called."""
         self._fault = error
         self.alarm.ring()
 
@@ -233,7 +236,7 @@ class Line:
         return fault
 
     def _recover_from(self, error: Exception) -> None:
-        """A live session is logged out if that is still possible. Otherwise the line is given up."""
+        """Go on after an internal error: log out if that is still possible, or else give the line up."""
         login, session = self.login, self.session
         self.services.observer.fault(f"session {login.job.session}" if login else f"{self.address}", error)
         self._awaits_journal = False
@@ -282,6 +285,7 @@ class Line:
         return self.ends_at if writer.leg.queue else min(self.ends_at, quiet_at)
 
     def _tick(self, login: Login, waited: float) -> None:
+        """Run the login's clocks. While no client is attached, also end a grace that has run out."""
         if not self.is_live or login is not self.login:
             return
         if self.writer:
@@ -347,7 +351,7 @@ class Line:
                 self.lines.reviewed.add(self)
 
     def _read(self, chunk: bytes, now: float) -> None:
-        """The host's output while no client writes. A logout waits for it."""
+        """Take the host's output while no client writes, and wake a logout that waits for it."""
         assert self.connection
         login = self.login
         if self.writer and self.writer.role is Role.VIEWER and self.writer.leg.writable:
@@ -367,7 +371,7 @@ class Line:
             login.clocks.activity(now, [])
 
     def _leg_changed(self) -> None:
-        """A leg has ended or faulted, or its queue has grown or drained."""
+        """React to a leg that has ended or faulted, or whose queue has grown or drained."""
         writer, connection, now = self.writer, self.connection, trio.current_time()
         logout = self.login and self.login.logout
         if connection and connection.leg.ended:
@@ -395,17 +399,20 @@ class Line:
 
     @property
     def _wants_connection(self) -> bool:
-        """Without a login."""
+        """Whether healing, a recording or a watcher needs a connection, even without a login."""
         return not self._is_private and (self.will_heal or bool(self.readers.port))
 
     @property
     def _keeps_connection(self) -> bool:
-        """After a login. A console server takes a client's serial settings back when the connection ends."""
+        """Whether the connection stays open after a login.
+
+        One that has a client's serial settings is closed, which makes the console server take them back.
+        """
         has_clients_settings = self.connection and self.connection.side.has_serial_settings
         return self.will_heal or (self._wants_connection and not has_clients_settings)
 
     async def _tend_connection(self) -> None:
-        """While there is no login."""
+        """Do the next thing for a line that has no login: hang up, heal, or serve its readers."""
         connection = self.connection
         if connection and (connection.is_gone or not self._keeps_connection) and not self.is_reserved:
             await connection.hang_up(self.alarm)
@@ -421,6 +428,7 @@ class Line:
             await self.readers.step()
 
     def stop_dialling(self) -> None:
+        """Cut short a dial of the line's own, because something else needs the line."""
         if self.dialling:
             self.dialling.cancel()
 
@@ -459,6 +467,7 @@ class Line:
         self.go_on()
 
     def welcome(self, arrival: Arrival, missed: bytes, *, is_late: bool) -> Attachment:
+        """Attach a caller, and send it the banner and the output that it has `missed`."""
         writer = self.attach(arrival.leg, is_late=is_late)
         writer.is_on_terminal = arrival.is_on_terminal
         if names := self.readers.watcher_names:
@@ -467,12 +476,14 @@ class Line:
         return writer
 
     def seat(self, login: Login, identity: Identity, place: Place) -> Session:
+        """Open a session on a login. No bytes move until `attach` and `go_on`."""
         self.login, self.session = login, Session(self, login, identity, place)
         if login.job.exclusive:
             self.lines.note_target(self, login.job)
         return self.session
 
     def attach(self, leg: Leg, *, is_late: bool) -> Attachment:
+        """Make this leg's client the writer."""
         assert self.connection and self.session
         self.connection.side.redialled = False
         self.connection.terminal.user_attached()
@@ -489,6 +500,10 @@ class Line:
         self._leg_changed()  # either peer may have gone already, or have much to read
 
     def before_first_key(self) -> None:
+        """Hold a client's first key until the journal knows that the line may need a logout.
+
+        The key of an owner who has returned to a working command calls off its logout instead.
+        """
         assert self.login and self.session and self.connection
         if self.login.logout:
             call_off_logout(self, self.login)
@@ -505,7 +520,7 @@ class Line:
             self.alarm.ring_before_others()
 
     async def _pass_first_keys(self, connection: Connection) -> None:
-        """Nothing typed may reach a line until a crash would no longer forget it."""
+        """Let the held keys go, once a crash would no longer forget that they were typed."""
         if await self.services.journal.durable():
             connection.leg.release()
             connection.terminal.typed_at = trio.current_time()  # the device can answer only from now on
@@ -516,6 +531,7 @@ class Line:
             connection.drop_unsent_keys()
 
     def record_login(self, host: Host, *, may_type: bool = True) -> None:
+        """Write the login to the journal, with what its screen has shown."""
         assert self.login and self.connection
         self.login.record(host, self.connection.facts, self.names, may_type=may_type)
 
@@ -528,7 +544,7 @@ class Line:
         return bool(self.login and self.login.clocks.has_typed)
 
     def shows_a_login(self) -> bool:
-        """The device stands at a command prompt. A fault in reading the screen counts as one."""
+        """Return whether the device stands at a command prompt. A fault in reading it counts as yes."""
         try:
             return bool(
                 self.connection and self.connection.terminal.stands_at_command_prompt(trio.current_time())
@@ -547,7 +563,7 @@ class Line:
         return self.connection.terminal.working_until(trio.current_time(), self.settings.logout.quiet)
 
     def is_working(self) -> bool:
-        """Whether or not a logout waits for that."""
+        """Return whether a command is working, also if no logout waits for it yet."""
         login, connection, settings = self.login, self.connection, self.settings.logout
         has_begun = login and login.logout and login.logout.has_begun
         if has_begun or not (login and settings.profile and settings.has_login):
@@ -556,14 +572,14 @@ class Line:
         return login.is_working or (not is_records and trio.current_time() < self.working_until())
 
     def device_has_said_nothing(self) -> bool:
-        """Since the caller's first key, and it showed no command prompt before that."""
+        """Return whether the device has shown no command prompt, and nothing since the first key."""
         login, connection = self.login, self.connection
         if not (login and connection) or connection.side.redialled or connection.facts.prompts.seen:
             return False
         return connection.terminal.screen.position == login.position_at_first_key
 
     def may_be_logged_in(self) -> bool:
-        """Of the device on a line."""
+        """Return whether an exclusive line's device may be logged in: someone typed, or it shows so."""
         if not (self.login and self.login.job.exclusive and self.settings.logout.has_login):
             return False
         return self.has_typed or self.shows_a_login()
@@ -571,6 +587,7 @@ class Line:
     # A writer goes, and may return
 
     def _client_left(self, writer: Attachment) -> None:
+        """Hold the login for `logout.grace` if its client may return, or else end the session."""
         assert self.login and self.connection
         login, now = self.login, trio.current_time()
         writer.peer_left(is_client=True)
@@ -589,6 +606,7 @@ class Line:
             self.services.observer.emit(attrs.evolve(event, grace_seconds=grace))
 
     def _detach(self) -> Leg:
+        """Take the writer off the line, and return its leg. The login stays."""
         assert self.writer and self.login
         writer = self.writer
         if writer.role in (Role.WRITER, Role.RETURNED) and self.connection:
@@ -635,6 +653,7 @@ class Line:
         self.update_state()
 
     def _hear_no_more(self) -> None:
+        """Stop relaying the client, and have the task end the session."""
         if self.writer:
             self.writer.role = Role.WAITER
         self._connect_legs()
@@ -650,7 +669,7 @@ class Line:
             self._let_go(gently=True)
 
     def _let_go(self, *, gently: bool) -> None:
-        """The login is over. Close its session, and both connections."""
+        """Close the session and both connections, now that the login is over or quarantined."""
         login, session = self.login, self.session
         assert login
         legs = [self.writer.leg] if self.writer else []
@@ -677,7 +696,7 @@ class Line:
             self.connection.leg.reply(commands)
 
     def announce_stop(self, notice: str) -> None:
-        """The gateway takes no more callers, so none can return."""
+        """Tell the user that the gateway is stopping. End a held session, as no client can return."""
         if self.is_live and not self.writer:
             self.stop()
         else:
@@ -685,7 +704,7 @@ class Line:
             self.alarm.ring()
 
     def stop(self) -> None:
-        """The gateway is stopping: end by the `on_disconnect` rule, and wait for no slow peer."""
+        """End the session for a stop: by its `on_disconnect` rule, and with no wait for a slow peer."""
         self.end(Cause.GATEWAY_STOPPED, "the gateway stopped")
         if self.login and self.login.logout:
             self.login.logout.keeps_client = False
@@ -695,19 +714,23 @@ class Line:
             self._hear_no_more()
 
     def tell(self, text: str) -> bool:
-        """Return whether the session can show text."""
+        """Show the user a line of text. Return whether that was possible."""
         return bool(self.is_live and self.writer and self.writer.tell(text))
 
     # Logouts
 
     def log_out(self, reason: Reason) -> None:
+        """Order the logout of the session, for a reason of its own such as a limit."""
         assert self.login and self.session
         order = LogoutOrder(reason, idle_seconds=self.session.idle_seconds if reason is Reason.IDLE else None)
         is_limit = reason in (Reason.IDLE, Reason.MAX_DURATION)
         self.order_logout(order, keeps_client=is_limit and self.login.host.logout.keep_connection)
 
     def order_logout(self, order: LogoutOrder, *, keeps_client: bool = False) -> Logout:
-        """For the session's login. A logout that has begun keeps its own order, but now ends the session."""
+        """Order the logout of the session's login, and return it.
+
+        A logout that has begun keeps its own order, but now also ends the session.
+        """
         login, writer = self.login, self.writer
         assert login
         if order.operator:
@@ -735,7 +758,7 @@ class Line:
         return logout
 
     def follow_logout(self, logout: Logout) -> None:
-        """Access has ended, but the client goes on seeing the host's output while the logout only waits."""
+        """End the client's access. It goes on seeing the host's output while the logout only waits."""
         self.update_state()
         self.alarm.ring()
         if self.writer and self.writer.connection is self.connection:
@@ -744,7 +767,7 @@ class Line:
         self._connect_legs()
 
     def let_client_go(self, farewell: str) -> None:
-        """Close its connection. The login stays as it is."""
+        """Close the client's connection with these last words. The login stays as it is."""
         if writer := self.writer:
             writer.say_farewell(farewell)
             self.lines.close([self._detach()], Place(), gently=True)
@@ -756,7 +779,7 @@ class Line:
             self.writer.tell_of_wait(logout, "The device may be restarting, so the logout waits for it.")
 
     def begin_logout(self, login: Login, order: LogoutOrder, *, lifts_quarantine: bool = True) -> Logout:
-        """For a login that has no session. If a crash has left several on the line, each has its turn."""
+        """Order the logout of a login that has no session. If a crash left several, each has its turn."""
         login.lifts_quarantine = lifts_quarantine and login.job.exclusive
         login.logout = Logout(self, login, order)
         login.logout.may_be_called_off = bool(login.pending and login.pending.may_be_called_off)
@@ -789,6 +812,7 @@ class Line:
         return logout.result or INTERNAL_ERROR
 
     def interrupt_logout(self) -> None:
+        """Cut the logout or its wait short, for an operator who takes the line over."""
         if self.login and (logout := self.login.logout):
             logout.scope.cancel()
             logout.work_wait = None
@@ -810,6 +834,7 @@ class Line:
             self._let_go(gently=True)
 
     async def _log_out(self, login: Login, logout: Logout) -> None:
+        """Run the logout, and then free the line, or keep its client for the next login."""
         note_last_screen(self, login)
         self.lines.reviewed.discard(self)
         async with self.services.logout_gate.passing(login.job.session):
@@ -827,7 +852,7 @@ class Line:
         self._let_go(gently=True)
 
     def _begin_next_login(self, ended: Login, writer: Attachment, connection: Connection) -> None:
-        """The client stays for the next user."""
+        """Give a `keep_connection` client a new login, for the next user."""
         session = writer.session
         login = self.login = session.login = Login(
             attrs.evolve(ended.job, user=None), ended.host, self.services

@@ -95,7 +95,7 @@ class Lines:
             places.release(place)
 
     def begin_to_stop(self) -> None:
-        """From now on no line heals, is watched, or is held for a client that has gone."""
+        """Prepare for the stop. From now on no line heals, is watched, or is held for a client."""
         self.is_stopping = True
         for line in self:
             for watcher in line.readers.watchers:
@@ -106,6 +106,7 @@ class Lines:
     # Settings. A logout reads them when it begins, so that a mended profile reaches a stuck session.
 
     def index_ports(self, hosts: Mapping[str, Host]) -> None:
+        """Note which ports lead to which line."""
         self._hosts, self._ports, self.always_recorded = hosts, {}, {}
         self._has_recordings = any(host.record.when != "off" for host in hosts.values())
         for host in hosts.values():
@@ -115,6 +116,7 @@ class Lines:
                 self._ports.setdefault(host.connect, []).append(host)
 
     def configure(self, hosts: Mapping[str, Host]) -> None:
+        """Take a new config, and bring the lines that are in use or quarantined up to date with it."""
         recorded = set(self.always_recorded)
         self.index_ports(hosts)
         self.services.recorder.configure(hosts)
@@ -137,16 +139,17 @@ class Lines:
             line.wake()
 
     def settings_for(self, job: Job, own: Host) -> Host:
-        """A session's own settings, with today's `logout` table of a port that still leads to its host."""
+        """Return a session's own settings, with today's `logout` table if a port still leads there."""
         port = self._hosts.get(job.line)
         if not port or not _leads_to(port, job.connect):
             port = self.port_to(job.connect, job.line)
         return own if not port or port.logout is own.logout else attrs.evolve(own, logout=port.logout)
 
     def settings_without_session(self, job: Job, names: PortNames) -> Host | None:
-        """Whatever the config says now, they lead to the job's address.
+        """Return the settings for logging out a job that has no session, if there are any.
 
-        A table that now leads elsewhere serves only if its command and profile are still the job's own.
+        They lead to the job's address, whatever the config says now. A table that now leads elsewhere serves
+        only if its command and profile are still the job's own.
         """
         if port := self.port_taken_by(job):
             return port
@@ -170,13 +173,13 @@ class Lines:
         return port is not None and port.logout.retry and port.logout.quarantine and not self.is_stopping
 
     def as_configured(self, quarantine: Quarantine) -> tuple[Job, Host]:
-        """Of a line that will be retried."""
+        """Return a quarantine's job under today's names, and its port. The line must have one."""
         port = self.port_to(quarantine.job.connect, quarantine.job.line)
         assert port
         return quarantine.job.renamed(port), port
 
     def recorded_port(self, line: Line) -> Host | None:
-        """The port under whose name the line's output is recorded, by today's config."""
+        """Return the port under whose name the line's output is recorded, by today's config."""
         if not self._has_recordings:
             return None
         if job := line.login and line.login.job:
@@ -190,6 +193,7 @@ class Lines:
         return always or (port if port.record.when != "off" else None)
 
     def mark_event(self, event: Event) -> None:
+        """Put a mark for an event into its port's recording, if there is one."""
         if (
             self._has_recordings
             and (port := self._hosts.get(event.line or event.host or ""))
@@ -232,19 +236,19 @@ class Lines:
         return self._lines[address]
 
     def behind(self, port: Host) -> list[Line]:
-        """The line that this port leads to, and then those that it led to, unless they are free."""
+        """Return the line that this port leads to, and then those that it led to and are not free."""
         own = self.at(port.connect)
         return [own, *(line for line in self._named.get(port.line, ()) if line is not own)]
 
     def namesakes(self, line: Line) -> set[Line]:
-        """The other lines that share a name with this one, and so may be the same device."""
+        """Return the other lines that share a name with this one, and so may be the same device."""
         return {other for name in line.names for other in self._named[name]} - {line}
 
     def is_in_use_otherwise(self, line: Line) -> bool:
         return any(other.is_in_use for other in self.namesakes(line))
 
     def met_at(self, port: Host) -> Line:
-        """The line that decides whether a caller of this port must wait, or is told that it is busy."""
+        """Return the line that decides whether a caller of this port is let in, waits, or is refused."""
         own, *former = lines = self.behind(port)
         if not former:
             return own
@@ -257,19 +261,22 @@ class Lines:
         return LineState.QUARANTINED if self.refusing(port) else LineState.FREE
 
     def holder_of(self, port: Host) -> str | None:
-        """The person, or else the address, whose login is or may be on the line."""
+        """Return the person, or else the address, whose login is or may be on the line."""
         holder = self.met_at(port).login or self.refusing(port)
         if not (holder and holder.job.client):
             return None
         return holder.job.person or holder.job.client_address.host
 
     def port_to(self, address: Address, name: str) -> Host | None:
-        """An exclusive port that leads to `address`, by choice the one of that name."""
+        """Return an exclusive port that leads to `address`. The one of that name is preferred."""
         ports = self._ports.get(address, [])
         return next((port for port in ports if port.line == name), ports[0] if ports else None)
 
     def port_taken_by(self, job: Job) -> Host | None:
-        """The exclusive port that a session is on now, unless its own port is there and is not exclusive."""
+        """Return the exclusive port that now leads to a session's host.
+
+        There is none if the session's own port still leads there, and is not exclusive.
+        """
         if job.connect not in self._ports:
             return None
         own = self._hosts.get(job.line)
@@ -278,6 +285,7 @@ class Lines:
         return self.port_to(job.connect, job.line)
 
     def note_target(self, line: Line, job: Job) -> None:
+        """Remember the IP address that a job reached, for `link`."""
         self._reached_at[job.target].add(line)
 
     def link(self, port: Host, target: Address) -> list[Line]:
@@ -303,7 +311,7 @@ class Lines:
         return [line for line in self.behind(port) if line.quarantine]
 
     def refusing(self, port: Host) -> Quarantine | None:
-        """The quarantine for which this port refuses callers."""
+        """Return the quarantine for which this port refuses callers, if it does."""
         lines = self.quarantined_behind(port) if port.exclusive and port.logout.quarantine else []
         return lines[0].quarantine if lines else None
 
@@ -312,13 +320,14 @@ class Lines:
         return {port.line for port in ports if port.logout.quarantine}
 
     def orphans(self) -> list[Quarantine]:
-        """The quarantines that no table leads to. Each holds again as soon as one does."""
+        """Return the quarantines that no table leads to. Each holds again as soon as one does."""
         found = [
             line.quarantine for line in self._quarantined if line.quarantine and not self._ports_of(line)
         ]
         return sorted(found, key=_label)
 
     def quarantine(self, quarantine: Quarantine) -> None:
+        """Put a line in quarantine or update its quarantine, in memory and in the journal."""
         line = self.at(quarantine.job.connect)
         self.name(line, quarantine.names)
         line.quarantine = attrs.evolve(quarantine, names=line.names)
@@ -330,6 +339,7 @@ class Lines:
         line.update_state()
 
     def disown(self, line: Line) -> None:
+        """End the right of a quarantine's owner to return to it."""
         if line.quarantine and line.quarantine.job.is_owned:
             self.quarantine(attrs.evolve(line.quarantine, job=line.quarantine.job.disowned()))
 
@@ -375,7 +385,7 @@ class Lines:
         self.rename(line, self._as_configured(line.address, {**names, **line.names}))
 
     def _is_orphan(self, line: Line) -> bool:
-        """Its ports have left the config, and were not released."""
+        """Return whether a line's ports have left the config without being released."""
         return bool(line.names) and not self._ports_of(line)
 
     def _ports_of(self, line: Line) -> list[Host]:
@@ -392,6 +402,7 @@ class Lines:
         return now
 
     def rename(self, line: Line, names: PortNames) -> None:
+        """Set a line's names, also in its rows of the journal."""
         if names == line.names:
             return
         for name in line.names:

@@ -78,22 +78,23 @@ class Login:
 
     @property
     def is_working(self) -> bool:
-        """Its logout waits for a command."""
+        """Whether its logout waits for a command."""
         return bool(self.logout and self.logout.work_wait and self.logout.work_wait.is_working)
 
     def disown(self) -> None:
+        """End the owner's right to return."""
         self.job = self.job.disowned()
         self.update(self.facts)
 
     def count_time_from_start(self) -> None:
-        """For an owner who returns after a crash or to a quarantine. The time limit stays with the login."""
+        """Count `max_duration` from the login's start, for an owner back after a crash or a quarantine."""
         if not self.host.logout.keep_connection:
             self.clocks.time_limit = (
                 trio.current_time() + self.host.max_duration - (time.time() - self.job.started)
             )
 
     def reserve_port(self, host: Host) -> None:
-        """A logout command names a session by its source port, so no other may get that until `clear`."""
+        """Keep the source port from other sessions until `clear`, as a logout command names it."""
         if Method.COMMAND in host.logout.methods and not self._has_reserved_port:
             self._has_reserved_port = True
             self._services.network.dialer.reserve(self.job.source, self.job.target)
@@ -108,17 +109,18 @@ class Login:
 
     @property
     def waits_for_journal(self) -> bool:
-        """Nothing waits for the disk on account of a row that could only lead to a report."""
+        """Whether its row must be on disk first. One that can only lead to a report need not be."""
         return bool(self.pending and not self.pending.can_only_be_reported)
 
     def store(self, pending: PendingLogout) -> None:
-        """A row under an earlier session's id goes in the same write."""
+        """Write the login's row. A row under an earlier session's id is removed in the same write."""
         if self.pending and self.pending.job.session != pending.job.session:
             self.forget()
         self.pending = pending
         self._services.journal.record(pending)
 
     def update(self, facts: DeviceFacts) -> None:
+        """Take new facts about the device, and store them if the login has a row."""
         self.facts = facts
         facts = facts if self.waits_for_journal else _NO_FACTS
         if self.pending and (self.job, facts) != (self.pending.job, self.pending.facts):
@@ -134,13 +136,13 @@ class Login:
             self.update(connection.facts)
 
     def forget(self) -> None:
-        """No logout is needed for now."""
+        """Remove the login's row, since no logout is needed for now."""
         if pending := self.pending:
             self.pending = None
             self._services.journal.clear(pending.job.session)
 
     def clear(self) -> None:
-        """The login is over, or is a quarantine from now on."""
+        """Remove the row and free the source port. The login is over, or has become a quarantine."""
         self.forget()
         if self._has_reserved_port:
             self._has_reserved_port = False
@@ -198,6 +200,7 @@ class Session:
         return "warned" if self.login.clocks.warned else "active"
 
     def summary(self) -> dict[str, object]:
+        """Return the session's row of `sessions --json`."""
         job, idle, now = self.job, self.login.host.idle, trio.current_time()
         idle_seconds = self.login.clocks.idle_seconds(now)
         return {
@@ -230,7 +233,7 @@ class Sessions:
         return len(self._sessions)
 
     def __iter__(self) -> Iterator[Session]:
-        """The sessions of this moment, oldest first."""
+        """Iterate over the sessions of this moment, oldest first."""
         return iter(list(self._sessions))
 
     def new_id(self) -> str:

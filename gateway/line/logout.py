@@ -64,7 +64,7 @@ class Logout:
         self._traced = 0  # the screen's position
 
     async def run(self) -> LogoutResult:
-        """A fault is a failed logout.
+        """Run the logout, and report its result. An internal error makes it a failed logout.
 
         The result goes to the line, then to the audit log, and only then is the journal's row cleared. So a
         crash or a cancellation may repeat a logout, and never loses one.
@@ -120,11 +120,13 @@ class Logout:
             self._login.facts = connection.facts
 
     def _without_keys(self) -> LogoutResult:
+        """Return the result for a caller who typed nothing, for whom no key is sent."""
         if not self.host.logout.has_login:
             return NO_LOGIN
         return NOTHING_TYPED if self._line.session and not self._line.shows_a_login() else ONLY_WATCHED
 
     async def _carry_out(self, began: float) -> LogoutResult:
+        """Try each method in turn, until one confirms."""
         self._login.record(self.host, self.facts, self._line.names)
         await self._await_journal()
         with self.scope:
@@ -237,6 +239,7 @@ class Logout:
 
 
 def _overall(attempts: list[LogoutResult], host: Host) -> LogoutResult:
+    """Combine the methods' results into that of the logout."""
     if not attempts:
         why = "no method applies to this session" if host.logout.methods else "no logout method is set"
         return LogoutResult(Outcome.UNCONFIRMED, why)

@@ -29,6 +29,7 @@ NO_LOGIN = LogoutResult(Outcome.CONFIRMED, "the config declares no login on this
 
 
 async def run_native(host: Host, logout: "Logout") -> LogoutResult | None:
+    """Send the host DO LOGOUT, and wait for its answer."""
     connection = logout.connection
     if not connection or connection.is_gone or host.protocol == "raw":
         return None
@@ -51,6 +52,7 @@ async def run_native(host: Host, logout: "Logout") -> LogoutResult | None:
 
 
 async def run_script(host: Host, logout: "Logout") -> LogoutResult | None:
+    """Type the profile's logout, over as many connections as that takes."""
     profile = host.logout.profile
     if profile and not profile.has_login:
         return NO_LOGIN
@@ -77,7 +79,7 @@ class _TimeLimit:
 
     @property
     def deadline(self) -> float:
-        """By trio's clock."""
+        """When the time is over, by trio's clock."""
         return self._ends_at + self._logout.waited
 
     @property
@@ -110,6 +112,7 @@ class _ScriptRun:
         self._dial_error = " in time"
 
     async def run(self) -> LogoutResult | None:
+        """Play the script until it has a verdict. On a line, dial again after each hang-up."""
         connection = self._logout.connection
         if connection and connection.is_gone:
             last_words = self._hang_up(self._new_script(connection), connection)
@@ -137,7 +140,7 @@ class _ScriptRun:
 
     @property
     def _was_making_progress(self) -> bool:
-        """Nested shells on a slow line can take longer than `timeout`."""
+        """Whether a prompt was found lately. Nested shells on a slow line can outlast `timeout`."""
         return self._log.last_prompt_at > trio.current_time() - self._host.logout.timeout / 2
 
     def _new_script(self, connection: Connection) -> Script:
@@ -171,7 +174,7 @@ class _ScriptRun:
             await self._logout.wait(until)
 
     async def _play(self, script: Script, connection: Connection) -> Verdict | None:
-        """Return None if the time is over first."""
+        """Run a script on one connection. Return None if the time is over first."""
         logout = self._logout
         await logout.wait(script.deadline)  # output that back-pressure held up makes the screen stale
         while not connection.is_gone:

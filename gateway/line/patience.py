@@ -45,6 +45,7 @@ class WorkWait:
 
     @staticmethod
     def applies(line: "Line", order: LogoutOrder) -> bool:
+        """Return whether a logout with this order waits for a working command."""
         settings, connection = line.settings.logout, line.connection
         if order.reason in _NEVER_WAIT or not (settings.patience and settings.profile and settings.has_login):
             return False
@@ -104,6 +105,7 @@ class WorkWait:
         return AfterWait.WAIT
 
     def _record(self) -> None:
+        """Store the wait in the journal, so that the next start goes on with it."""
         login, line = self._login, self._line
         login.record(line.settings, login.facts, line.names)
         if login.pending and login.job.exclusive:
@@ -114,6 +116,7 @@ class WorkWait:
             login.store(attrs.evolve(login.pending, working_since=since, may_be_called_off=may_be_called_off))
 
     def _announce(self, patience: float) -> None:
+        """Enter the state `working`, and tell the audit log and the client."""
         self.is_working = True
         self._record()
         self._line.update_state()

@@ -51,6 +51,7 @@ def conclude(line: "Line", login: Login, logout: Logout, result: LogoutResult) -
 
 
 def quarantine(line: "Line", login: Login, result: LogoutResult, *, may_type: bool) -> None:
+    """Quarantine a line after a logout that has failed, and begin to heal it."""
     own_line, job, logout = line.lines.at(line.address), login.job, login.logout
     before = own_line.quarantine
     is_same = before is not None and before.job.session == job.session
@@ -81,7 +82,7 @@ class Healing:
         self._connection: Connection | None = None  # that of the listener
 
     def follow(self, failed: ScriptLog | None) -> None:
-        """A logout has failed. Its doubts must reach the next one on the same connection."""
+        """Take over from a failed logout, whose doubts must reach the next one on this connection."""
         self.failed, self._listener, self._connection = failed, None, None
         if failed and (connection := self._line.connection):
             facts = connection.facts
@@ -107,7 +108,7 @@ class Healing:
             await line.alarm.wait(self._listen(quarantine, connection, host))
 
     def _listen(self, quarantine: Quarantine, connection: Connection, host: Host) -> float:
-        """Return when to look again."""
+        """Act on what the listener has found. Return when to look again."""
         if not (listener := self._listener_on(connection, quarantine, host)):
             return inf
         finding = listener.look(trio.current_time())

@@ -67,7 +67,7 @@ class Watcher:
 
 
 class Readers:
-    """One line's."""
+    """Passes one line's output to its recording, its watchers, and the buffer for its owner."""
 
     __slots__ = (
         "_awaited_by", "_is_leaving_out", "_line", "_recording", "_redial", "_was_turned_away",
@@ -88,7 +88,7 @@ class Readers:
     # Output
 
     def connect(self) -> None:
-        """Follow a change in the line, its watchers or the config."""
+        """Route the host's output anew, after a change in the line, its watchers or the config."""
         line = self._line
         if not (connection := line.connection):
             return
@@ -103,6 +103,7 @@ class Readers:
         connection.leg.set_unhurried(is_free and not (has_client or line.is_reserved))
 
     def changed(self) -> None:
+        """Follow a change in the watchers or the config, and mark a recording that it has ended."""
         line, before = self._line, self._recording
         if before and line.connection and line.connection.leg.is_unhurried and not self.watchers:
             line.connection.read_all_waiting_output()
@@ -116,7 +117,7 @@ class Readers:
         line.wake()
 
     def _pass_on(self, data: bytes, now: float) -> None:
-        """The host's data, whoever is relayed. A free line's is not matched against any pattern."""
+        """Give the host's data to each reader. A free line's is not matched against any pattern."""
         line, connection, writer = self._line, self._line.connection, self._line.writer
         assert connection
         side = connection.side
@@ -138,7 +139,7 @@ class Readers:
             line.alarm.ring_by(now + PAUSE)
 
     def follow_pace(self, leg: Leg, size: int) -> None:
-        """After a free line's read. Such a line is read in batches, unless it prints too fast for that."""
+        """Read a free line in batches, unless its last read shows that it prints too fast for that."""
         if size < _FLOOD and leg.is_unhurried:
             return
         leg.set_unhurried(size < _FLOOD and not (self.watchers or self._line.is_reserved))
@@ -149,12 +150,12 @@ class Readers:
     # What an owner has missed
 
     def keep_recent_output(self, job: Job, host: Host) -> None:
-        """From now on, and only of this login."""
+        """Begin to keep this login's output, if its client may return."""
         may_return = job.exclusive and (job.is_owned or host.logout.grace)
         self.recent = RecentOutput(is_for_person=job.is_owned) if may_return else None
 
     def count_as_missed(self, writer: Attachment) -> None:
-        """What was still on its way to a client that has gone."""
+        """Count as missed what was still on its way to a client that has gone."""
         if self.recent:
             self.recent.missed += writer.undelivered
 
@@ -162,7 +163,7 @@ class Readers:
         return self.recent.take_missed() if self.recent else b""
 
     def login_ended(self, job: Job) -> None:
-        """Its output stays only for the owner of the quarantine that it has left."""
+        """Drop the login's output, unless it has left a quarantine to which its owner may return."""
         quarantine, self._redial = self._line.quarantine, None
         if not (quarantine and quarantine.job.is_owned and quarantine.job.person == job.person):
             self.recent = None
@@ -203,7 +204,7 @@ class Readers:
         self.changed()
 
     def _tell_writer(self, watcher: Watcher, news: str) -> None:
-        """Of a person's first connection, and of their last."""
+        """Tell the writer when a person's first watching connection comes, or their last goes."""
         if self._line.writer and watcher.identity.person not in self.watcher_names:
             self._line.writer.tell_person(f"{watcher.identity.person} {news}.")
 
@@ -216,7 +217,7 @@ class Readers:
 
     @property
     def is_connected(self) -> bool:
-        """A console server that turns the gateway away may first accept its call."""
+        """Whether the line is really reached. A console server may accept a call, and then drop it."""
         connection = self._line.connection
         if not connection or connection.is_gone:
             return False
@@ -246,7 +247,10 @@ class Readers:
         await line.alarm.wait()
 
     async def connect_for_watcher(self, port: Host) -> str | None:
-        """Return why that failed, if it did. A line that is in use or heals dials for itself."""
+        """Connect the line for a watcher, and return why that failed, if it did.
+
+        A line that is in use or heals dials for itself.
+        """
         line = self._line
         self._awaited_by += (port,)
         try:
@@ -299,7 +303,7 @@ class Readers:
             self._recording.mark(text, self._session)
 
     def _mark_gap(self, why: str) -> None:
-        """Where there should be none. Otherwise a recording ends with its session."""
+        """Mark a gap where the recording should have none. Any other recording ends with its session."""
         line, login = self._line, self._line.login
         is_amiss = self.is_always_connected or (login and login.job.exclusive and not login.is_accounted_for)
         port = line.lines.recorded_port(line) if is_amiss else None

@@ -41,7 +41,7 @@ class Recovery:
         self._by_host: defaultdict[str, list[Logout]] = defaultdict(list)  # of hosts that take no caller yet
 
     async def begin(self, left: list[PendingLogout]) -> None:
-        """When this returns, every line and host that needs a logout is closed to callers."""
+        """Start the logouts that the last run left. On return, their lines and hosts take no caller."""
         if left:
             _log.warning("recovering the logouts that the last run left pending: %d", len(left), extra=ALWAYS)
         unreachable: list[tuple[Job, LogoutResult]] = []
@@ -78,7 +78,7 @@ class Recovery:
             self._by_host[host.name].append(logout)
 
     async def _give_up(self, jobs: list[tuple[Job, LogoutResult]]) -> None:
-        """A row is cleared only once its audit entry is written."""
+        """Report the logouts that cannot be run. A row is cleared only after its audit entry."""
         async with self._services.logout_gate.passing("a session from before the start"):
             for job, result in jobs:
                 self._report(job, _RECOVERY, result)

@@ -59,6 +59,7 @@ def _close_former(line: "Line", former: Session, arrival: Arrival) -> None:
 
 
 def _join_wait(writer: Attachment, logout: Logout) -> None:
+    """Let the owner see the command that the logout waits for."""
     writer.session.ending, logout.has_told_client = Ending(CloseReason.LOGOUT, logout.order.reason), False
     writer.session.login.clocks.announce_next_key()
     if logout.may_be_called_off:
@@ -70,7 +71,7 @@ def _join_wait(writer: Attachment, logout: Logout) -> None:
 
 
 def call_off_logout(line: "Line", login: Login) -> None:
-    """The owner has pressed a key, while the logout waited for a command."""
+    """Drop a logout that waited for a command, since the owner has pressed a key."""
     assert line.session and line.writer
     login.logout = line.session.ending = line.session.detail = None
     line.writer.role = Role.WRITER
@@ -79,7 +80,7 @@ def call_off_logout(line: "Line", login: Login) -> None:
 
 
 def time_ran_out(line: "Line", logout: Logout) -> None:
-    """The time limit has come, while a logout waited that the owner could have called off."""
+    """Make a waiting logout final, since `max_duration` has passed."""
     logout.may_be_called_off = False
     if line.writer and line.writer.role is Role.RETURNED:
         logout.order = LogoutOrder(Reason.MAX_DURATION)

@@ -25,7 +25,7 @@ _REPLY_TIME = 0.05  # a command that is over within this time is not worth a wri
 
 
 async def follow_screens(lines: "set[Line]") -> None:
-    """Run for ever. Lines join and leave the set meanwhile."""
+    """Look at each screen that has changed, for ever. Lines join and leave the set meanwhile."""
     while True:
         since = trio.current_time() - _REVIEW_TIME
         await trio.sleep(_INTERVAL)
@@ -49,6 +49,7 @@ def _follow_screen(line: "Line") -> None:
 
 
 def note_last_screen(line: "Line", login: Login) -> None:
+    """Read the screen once more as a session ends."""
     if line.connection and line.session:
         with line.services.observer.catching_faults(
             f"session {login.job.session}"
@@ -64,7 +65,7 @@ def _record_or_forget(line: "Line", login: Login) -> None:
 
 
 def follow_config(line: "Line") -> None:
-    """A reload may have made a session's port exclusive, or given its line a login."""
+    """Follow a reload, which may have made a session's port exclusive or given its line a login."""
     login = line.login
     assert login
     if not login.job.exclusive:

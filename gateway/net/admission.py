@@ -77,12 +77,12 @@ def _counted_as(host: Host) -> str:
 
 
 def _client_key(client: Address) -> str:
-    """Each account on the socket counts as an address of its own."""
+    """Return what a client counts as. Each account on the socket is an address of its own."""
     return str(client) if client.is_socket else client.host
 
 
 def _address_key(client: Address) -> str:
-    """One IPv6 machine can call from any address of its /64."""
+    """Return what a client counts as across hosts. One IPv6 machine can use all of its /64."""
     if ":" not in client.host:
         return _client_key(client)
     return str(ipaddress.IPv6Network((int(ipaddress.IPv6Address(client.host)), 64), strict=False))
@@ -133,7 +133,7 @@ class Places:
         self._by_address: Counter[tuple[str, bool]] = Counter()  # and by whether the place is closing
 
     def resize(self, wanted: int, fitting: int, per_address: int | None = None) -> int:
-        """Return the new limit."""
+        """Set the gateway's limit, to what is wanted or to what fits. Return it."""
         self.limit = min(wanted, fitting)
         self._address_limit = per_address or self.limit - self.limit // 10
         self._spare_closing = min(_SPARE_CLOSING, fitting // 4)
@@ -149,7 +149,7 @@ class Places:
 
     @contextmanager
     def giving_way(self, place: Place, host: Host) -> Iterator[None]:
-        """Around a caller's admission. A host that hangs must not keep the places that other hosts need."""
+        """Let a caller's place be taken while its host is slow, as other hosts may need it."""
         with trio.CancelScope() as scope:
             self._waits[place] = _Waiter(host.name, trio.current_time(), scope)
             try:
@@ -162,6 +162,7 @@ class Places:
             )
 
     def claim_gateway(self, place: Place, host: Host) -> None:
+        """Take one of the gateway's places, or raise Refused."""
         if not place.in_gateway:
             is_full = self.taken + max(0, self.closing - self._spare_closing) >= self.limit
             if is_full and not self._make_room(host):
@@ -170,7 +171,7 @@ class Places:
             place.in_gateway = True
 
     def claim_address(self, place: Place, host: Host, client: Address) -> None:
-        """Leave some of the gateway's places to other addresses."""
+        """Count a caller against its address's share of the gateway, or raise Refused."""
         address = _address_key(client)
         closing = max(0, self._by_address[address, True] - self._spare_closing)
         is_over = self.limit > self._address_limit <= self._by_address[address, False] + closing
@@ -216,7 +217,7 @@ class Places:
         return sum(self._by_address.get((_address_key(client), closing), 0) for closing in (False, True))
 
     def claim_again(self, place: Place, host: Host | None, client: Address) -> None:
-        """For one that no limit may turn away, as after an upgrade. A watcher counts for no host."""
+        """Claim a place that no limit may refuse, as after an upgrade. A watcher counts for no host."""
         self.release(place)
         place.in_gateway = True
         self.taken += 1
@@ -227,7 +228,7 @@ class Places:
             self._by_client[place.client] += 1
 
     def begin_closing(self, place: Place) -> None:
-        """The caller is done, but its connection lingers."""
+        """Give up a caller's claims, and count its connection as one that only lingers."""
         address = place.address
         self.release(place)
         self.closing += 1

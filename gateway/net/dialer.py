@@ -75,7 +75,7 @@ class Dialer:
         return await self._connect(host, client, last, deadline)
 
     async def _places(self, host: Host, client: Address, deadline: float) -> list[SocketAddress]:
-        """The host's addresses that its source address can reach."""
+        """Return those of the host's addresses that its source address can reach."""
         if family := family_of(host.connect.host):
             places: list[SocketAddress] = [(family, tuple(host.connect))]
         else:
@@ -91,6 +91,7 @@ class Dialer:
     async def _connect(
         self, host: Host, client: Address, place: SocketAddress, deadline: float
     ) -> socket.socket:
+        """Connect to one address, from a source port that no pending logout has reserved."""
         where = place[1]
         reserved: Container[int] = ()
         if self._reserved:
@@ -120,7 +121,7 @@ class Dialer:
 
 
 def check_source(source: str) -> str | None:
-    """Why no connection could have this `source`, and the mend. None if one can."""
+    """Return why no connection could have this `source`, and how to fix that. None if one can."""
     if source == "client":
         return interception.obstacle()
     if family := family_of(source):

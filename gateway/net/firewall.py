@@ -154,7 +154,7 @@ def _family(version: int) -> str:
 
 
 def _quoted(text: str) -> str:
-    """For a comment, which only a line end could leave. `echo` would make one of a backslash's escape."""
+    """Quote text for a comment, with no line end and no backslash that `echo` could turn into one."""
     safe = (each if each.isprintable() and each != "\\" else f"<U+{ord(each):04X}>" for each in text)
     return f'"{"".join(safe)}"'
 

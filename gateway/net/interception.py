@@ -1,4 +1,4 @@
-"""What Linux offers a transparent proxy: sockets with any address, and what a caller dialled."""
+"""Intercepts callers, by what Linux offers a transparent proxy: any address, and what a caller dialled."""
 
 import socket
 import struct
@@ -26,7 +26,7 @@ _RTN_LOCAL = 2
 
 
 def obstacle() -> str | None:
-    """Why this process cannot use another machine's address, and the mend. None if it can."""
+    """Return why this process cannot use another machine's address, and the fix. None if it can."""
     try:
         with socket.socket() as sock:
             set_transparent(sock, True)
@@ -49,7 +49,7 @@ def set_transparent(sock: socket.socket, on: bool) -> None:
 
 
 def dialled_address(sock: socket.socket) -> Address:
-    """The address that an accepted caller dialled.
+    """Return the address that an accepted caller dialled.
 
     TPROXY leaves the address alone, so it is the socket's own. REDIRECT rewrites it, and connection tracking
     remembers the original.
@@ -91,19 +91,19 @@ def is_local(host: str) -> bool:
     return bool(message == _RTM_NEWROUTE and route == _RTN_LOCAL)
 
 
-# Gives an intercepted caller the host that it dialled, and keeps the gateway from being an open proxy.
-
-
 @attrs.frozen
 class Interception:
-    """The choice of a host under one config. The listeners own it, and a reload replaces it."""
+    """Gives a caller the host that it dialled, and keeps the gateway from being an open proxy.
+
+    The listeners own it, and a reload replaces it.
+    """
 
     destinations: Destinations
     _listening: Container[Address]  # every listener of the gateway's
     _is_own_connection: Callable[[Address, Address], bool]
 
     def host_for(self, sock: socket.socket, peer: Address) -> Host:
-        """A Host whose `connect` is the very address that was dialled. Else raise Refused."""
+        """Return a Host whose `connect` is the very address that was dialled, or raise Refused."""
         dialled = dialled_address(sock)
         host = self.destinations.pick(dialled)
         if host is None:
@@ -121,7 +121,10 @@ class Interception:
         return attrs.evolve(host, connect=dialled, network=None)
 
     def _is_the_gateway(self, dialled: Address, host: Host) -> bool:
-        """A host that names one address may be a server on this machine. A network covers only others."""
+        """Return whether a call to this address would come back to the gateway's own machine.
+
+        A host that names one address may be a server on this machine. A network covers only others.
+        """
         if not is_local(dialled.host):
             return False
         if host.network and not host.network.is_loopback:

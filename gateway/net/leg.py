@@ -39,7 +39,7 @@ class SendQueue(bytearray):
         self.extend(data[sent:])
 
     def add_synch(self, *, urgent: bool) -> None:
-        """The IAC is the urgent byte, as BSD's telnet has it. TCP keeps only the latest such."""
+        """Queue IAC DM. The IAC is the urgent byte, as in BSD's telnet. TCP keeps only the latest."""
         self.urgent_at = len(self) if urgent else None
         self.extend((codes.IAC, codes.DM))
 
@@ -217,7 +217,7 @@ class Leg:
                 self._changed()
 
     def put_back(self, received: Received, now: float) -> None:
-        """In place of `deliver`, where the owner has stopped wanting input since `receive`."""
+        """Keep what `receive` returned, since the owner has stopped wanting input meanwhile."""
         if isinstance(received, OSError):
             self.deliver(received, now)  # the socket tells of an error only once
         elif received:
@@ -252,7 +252,7 @@ class Leg:
 
     @property
     def input_waits(self) -> bool:
-        """Input, or its end, has arrived and is about to be delivered."""
+        """Whether input, or its end, has arrived and is about to be delivered."""
         if not self._wants_input:
             return False
         poll = select.poll()
@@ -274,7 +274,7 @@ class Leg:
 
     @property
     def is_open(self) -> bool:
-        """Bytes can still cross both ways."""
+        """Whether bytes can still cross both ways."""
         return self.writable and not self.ended
 
     @property
@@ -327,7 +327,7 @@ class Leg:
             self.send(data)
 
     def _queue_gathered(self) -> None:
-        """Before the state changes, so that nothing overtakes those bytes."""
+        """Queue what was gathered, before the state changes, so that nothing overtakes those bytes."""
         if self.writing is _DIRECT:
             self.writing = Writing.QUEUEING
             self.queue.add(self._gathered)
@@ -407,7 +407,7 @@ class Leg:
 
     @property
     def peer_has_left(self) -> bool:
-        """Its close has arrived, though it may not have been read yet."""
+        """Whether the peer's close has arrived, though it may not have been read yet."""
         if self.ended:
             return True
         poll = select.poll()
@@ -416,7 +416,7 @@ class Leg:
 
     @property
     def finished(self) -> bool:
-        """There is nothing left to read or write, so closing loses nothing."""
+        """Whether nothing is left to read or write, so that closing loses nothing."""
         return self.ended and not self.queue
 
     def check(self, slack: float) -> bool:
@@ -436,6 +436,7 @@ class Leg:
         return False
 
     def lose(self, why: str) -> None:
+        """Treat the connection as broken, for this reason."""
         self.ended, self.lost = True, why
         self._fail(None)
 
@@ -484,7 +485,10 @@ _LINGER = 5.0  # how long a peer that has all of its output gets to close its ow
 
 
 async def close_gently(legs: list[Leg], limit: float = 60.0) -> None:
-    """Closing with input unread would reset the peer, which loses its last output. So wait for its close."""
+    """Close each leg once its peer has closed too.
+
+    Closing with input unread would reset the peer, which then loses its last output.
+    """
     alarm, deadline = Alarm(), trio.current_time() + limit
     try:
         for leg in legs:

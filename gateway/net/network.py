@@ -22,11 +22,11 @@ class Network:
         self.dialer = Dialer()
 
     def leg(self, sock: socket.socket, tls: Tls | None, host: Host, *, proxied: bool = False) -> Leg:
-        """It is not read before `attach`. A balancer in between would lose an urgent byte."""
+        """Make a leg, which is not read before `attach`. A `proxied` one cannot carry urgent bytes."""
         return Leg(sock, tls, self.pump, keepalive=host.keepalive, carries_urgent=not proxied)
 
     def check_soon(self, leg: Leg) -> None:
-        """For a leg from before an upgrade, whose peer may have left bytes unacknowledged."""
+        """Have the pump check a leg from before an upgrade, whose peer may have stopped answering."""
         self.pump.to_check.add(leg)
 
     async def dial(self, host: Host, client: Address, dialled: Address | None = None) -> Leg:

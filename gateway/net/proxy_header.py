@@ -31,7 +31,7 @@ class Header:
 
 
 def encode(version: Literal["v1", "v2"], client: Address, dialled: Address) -> bytes:
-    """A header for a host. It has one family, so beside an IPv6 address an IPv4 one is written as mapped."""
+    """Write a header for a host. Beside an IPv6 address, an IPv4 one is written as mapped."""
     ips = [address.host.partition("%")[0] for address in (client, dialled)]
     is_ipv6 = any(":" in ip for ip in ips)
     if is_ipv6:

@@ -39,7 +39,7 @@ class Pump:
         self.to_check: set[Leg] = set()  # those that are paused, or were written to lately
 
     def watch(self, leg: Leg, before: int) -> None:
-        """From now on serve the leg when its socket is ready, as `leg.interest` asks."""
+        """Serve the leg as `leg.interest` asks from now on, in place of its interest `before`."""
         fd, mask = leg.sock.fileno(), leg.interest | (_HANG_UP if leg.interest & READ else 0)
         epoll = self._unhurried if leg.is_unhurried else self._epoll
         if not before:
@@ -53,7 +53,7 @@ class Pump:
 
     @property
     def legs(self) -> list[Leg]:
-        """Those that wait to read or to write."""
+        """The legs that wait to read or to write."""
         return list(self._legs.values())
 
     def flush_later(self, leg: Leg) -> None:
@@ -71,7 +71,7 @@ class Pump:
             await self._pump()
 
     async def _sweep(self) -> None:
-        """A thousand lines may print with nobody attached. To wake for each read would cost too much."""
+        """Read the unhurried legs in batches, since to wake for each of their reads would cost too much."""
         with closing(self._unhurried):
             while True:
                 await trio.lowlevel.wait_readable(self._unhurried.fileno())
@@ -127,7 +127,7 @@ class Pump:
             self._serve_in_stages(events[start : start + _STAGE], now)
 
     def _serve_hang_up(self, leg: Leg) -> None:
-        """For one that was put off. Its owner may have paused or closed it since."""
+        """Serve a hang-up that was put off. Its owner may have paused or closed the leg since."""
         if leg.interest:
             self.watch(leg, leg.interest)
             self._serve([(leg.sock.fileno(), leg.interest)], trio.current_time())

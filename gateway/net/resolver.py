@@ -81,7 +81,7 @@ class Resolver:
 
 @lru_cache(maxsize=4096)
 def family_of(host: str) -> int | None:
-    """The family of an IP address. None for a name."""
+    """Return the family of an IP address, or None for a name."""
     for family in (socket.AF_INET, socket.AF_INET6):
         try:
             socket.inet_pton(family, host)

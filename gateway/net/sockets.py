@@ -32,7 +32,7 @@ class ListenError(Failure):
 
 
 def listen(address: Address, place: SocketAddress, replacing: Sequence[socket.socket] = ()) -> socket.socket:
-    """`place` is where the address's name led.
+    """Open a listening socket at `place`, to which the address's name led, or raise ListenError.
 
     `replacing` are listeners on the same port that are about to close, and so may overlap the new one.
     """
@@ -84,7 +84,7 @@ def listen_locally(path: Path) -> socket.socket:
 
 @contextmanager
 def _sharing_a_port(socks: list[socket.socket]) -> Iterator[None]:
-    """Only for the moment, so that a port that another program has, or later wants, is still a conflict."""
+    """Let sockets share a port just for the block, so that another program's is still a conflict."""
     try:
         for sock in socks:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
@@ -95,7 +95,9 @@ def _sharing_a_port(socks: list[socket.socket]) -> Iterator[None]:
 
 
 def refuse_new_handshakes(listener: socket.socket) -> None:
-    """Unlike closing, this resets no caller that already thinks itself connected. It needs Linux 5.7.
+    """Refuse new callers, and let those finish whose handshake has begun.
+
+    Unlike closing, this resets no caller that already thinks itself connected. It needs Linux 5.7.
 
     No new connection matches a listener that is tied to an interface that does not exist. A handshake that
     is under way keeps the interface that it began with.
@@ -119,7 +121,7 @@ def address_of(name: Any) -> Address:
 
 
 def peer_uid(sock: socket.socket) -> int:
-    """The kernel says who is at the other end of a Unix socket."""
+    """Ask the kernel who is at the other end of a Unix socket."""
     _, uid, _ = struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     return int(uid)
 
@@ -148,7 +150,7 @@ def _options(keepalive: float) -> tuple[tuple[int, int, int], ...]:
 
 
 def unacknowledged(sock: socket.socket) -> int:
-    """How many written bytes the kernel still holds. Zero where it will not say."""
+    """Return how many written bytes the kernel still holds, or zero where it will not say."""
     try:
         return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
     except OSError:
@@ -156,7 +158,7 @@ def unacknowledged(sock: socket.socket) -> int:
 
 
 def silence(sock: socket.socket) -> float:
-    """For how long the peer has ignored data that waits for it. Zero if it answers.
+    """Return for how long the peer has ignored data that waits for it, or zero if it answers.
 
     Keepalive probes stop while data waits. TCP_USER_TIMEOUT would cover that, but it also cuts off a live
     peer that has merely stopped reading.
@@ -180,7 +182,7 @@ async def receive(sock: socket.socket, most: int, flags: int = 0) -> bytes:
 
 
 async def send_all(sock: socket.socket, data: bytes) -> None:
-    """The caller sets the deadline."""
+    """Write all of the data. The caller sets the deadline."""
     rest = memoryview(data)
     while rest:
         await trio.lowlevel.wait_writable(sock)
@@ -188,6 +190,6 @@ async def send_all(sock: socket.socket, data: bytes) -> None:
 
 
 def explain(error: BaseException) -> str:
-    """The cause of a network error, without its number."""
+    """Return the cause of a network error, without its number."""
     cause = getattr(error, "verify_message", None) or getattr(error, "reason", None)
     return str(cause or getattr(error, "strerror", None) or str(error) or type(error).__name__)

@@ -88,6 +88,7 @@ class Tls:
         return name
 
     def recv(self, most: int) -> bytes:
+        """Return decrypted input, or raise BlockingIOError if no whole record has come."""
         if not self.has_more:
             if not (data := self._sock.recv(most)):
                 return b""  # few Telnet clients send close_notify
@@ -111,7 +112,7 @@ class Tls:
         return b"".join(parts)
 
     def send(self, data: bytes | bytearray) -> int:
-        """After BlockingIOError, the next call must start with the same data."""
+        """Encrypt and write some data. After BlockingIOError, the next call must begin with the same."""
         if not self.committed:
             self.committed = self._tls.write(data[: 4 * _RECORD])
         self._flush()

@@ -63,7 +63,7 @@ def _number(value: float) -> float | None:
 
 
 def _line(name: str, moment: float, event: Event) -> bytes:
-    """The line is ASCII with its control characters escaped, so it is safe to print."""
+    """Write an entry as one line of ASCII, with control characters escaped, so it is safe to print."""
     entry: dict[str, object] = {"v": FORMAT_VERSION, "time": rfc3339(moment), "event": name}
     for field, value in zip(_FIELDS, _values_of(event), strict=True):
         if value is not None:
@@ -90,6 +90,7 @@ class Audit(LineWriter):
             self._recorded += 1
 
     async def written(self) -> None:
+        """Wait until the entries so far are on disk, or the log is failing."""
         wanted = self._recorded
         while self._flushed < wanted and not self.failing:
             if self._flushing is not None:
@@ -98,7 +99,7 @@ class Audit(LineWriter):
                 await self._flush_in_thread()
 
     async def _flush_in_thread(self) -> None:
-        """One thread waits for the writer, however many tasks do."""
+        """Wait for the writer in one thread, however many tasks are waiting."""
         recorded, self._flushing = self._recorded, trio.Event()
         try:
             await trio.to_thread.run_sync(self.flush, abandon_on_cancel=True)

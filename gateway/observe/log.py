@@ -80,7 +80,7 @@ class _LogHandler(logging.Handler):
 
 
 def _where(error: BaseException) -> list[str]:
-    """A traceback without the exception's message, which might quote what a user typed."""
+    """Return a traceback without the exception's message, which might quote what a user typed."""
     lines = [*"".join(traceback.format_tb(error.__traceback__)).splitlines(), f"  {type(error).__name__}"]
     return lines + [line for inner in getattr(error, "exceptions", ()) for line in _where(inner)]
 

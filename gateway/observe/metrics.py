@@ -63,7 +63,7 @@ class HostCounts:
 
     @property
     def may_have_jobs(self) -> bool:
-        """A session or a logout is under way, or a logout was not confirmed."""
+        """Whether a session or a logout is under way, or a logout was not confirmed."""
         unconfirmed = any(Outcome.CONFIRMED not in labels for labels in self.of("logouts_total"))
         return self.sessions_active > 0 or self.logouts_pending > 0 or unconfirmed
 
@@ -148,12 +148,12 @@ class _OfHosts:
 
 @attrs.frozen
 class _Counter(_OfHosts):
-    """Every set of `labels` is shown, from zero."""
+    """A counter for each host. Every combination of its `labels` is shown, from zero."""
 
     labels: Mapping[str, Iterable[str]] = attrs.Factory(dict)
 
     def record(self, counts: HostCounts, event: Event) -> None:
-        """A label is the event's `method` or `outcome` if it has that name, and otherwise its `reason`."""
+        """Count an event. Its `method` and `outcome` fill those labels, and its `reason` any other."""
         fields = [label if label in ("method", "outcome") else "reason" for label in self.labels]
         counts.add(self.name, tuple([getattr(event, field) for field in fields]))
 
@@ -200,7 +200,7 @@ def _each_host(value_of: Callable[[_ScrapedHost], float]) -> Callable[[_Scrape],
 
 
 def _of_port(port: Host, value: float) -> _Parts:
-    """Only the ports of a range have a `line`."""
+    """Label a value with its host, and also with its line if that is one of a range."""
     return _one(value, port.name, port.line) if port.in_range else _one(value, port.name)
 
 
@@ -372,7 +372,7 @@ class Metrics:
         return [*page, encode(self._process)], content_type
 
     async def _gather_hosts(self, state: GatewayState) -> dict[str, _ScrapedHost]:
-        """A host that was removed stays for as long as a job may be left on it."""
+        """Return the hosts to show. One that was removed stays while a job may be left on it."""
         hosts: dict[str, _ScrapedHost] = {}
         for port in state.ports.values():
             if not (host := hosts.get(port.name)):
@@ -392,7 +392,7 @@ class Metrics:
 
 
 def _escaped(names: _Labels) -> dict[str, str]:
-    """The label value for each placeholder. Every format escapes these three characters, and no other."""
+    """Return the label value for each placeholder. Every format escapes just these three characters."""
     return {
         key: name.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
         for key, name in zip("01", names, strict=False)

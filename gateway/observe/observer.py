@@ -40,13 +40,14 @@ class RefusalCounter:
     """Reports a caller's first refusal at once, and the rest once a minute. The observer owns it."""
 
     def __init__(self, report: Callable[[Event], None], has_room: Callable[[], bool]) -> None:
-        """While there is no room in the log, refusals are only counted."""
+        """While the log has no room for refusals, they are only counted."""
         self._report, self._has_room = report, has_room
         self._tallies: dict[_Key, _Tally] = {}  # the next that is due comes first
         self._keys_by_reason: Counter[str | None] = Counter()
         self._added = trio.Event()
 
     def add(self, event: Event) -> None:
+        """Report a refusal at once if it is its caller's first, and otherwise count it."""
         reason = event.reason
         caller = (event.client or "").rpartition(":")[0]
         if event.person:  # to watch a line and to take it are two things
@@ -108,7 +109,7 @@ class Observer:
         self.last_problems: dict[str, tuple[float, str]] = {}  # by kind: when, in Unix time, and what
 
     def subscribe(self, hear: Callable[[Event], None]) -> None:
-        """`hear` is called with every later event, on the relay's path, so it must be quick."""
+        """Call `hear` with every later event. That is on the relay's path, so it must be quick."""
         self._subscribers.append(hear)
 
     def emit(self, event: Event) -> None:
@@ -141,14 +142,14 @@ class Observer:
         await self._audit.written()
 
     def counts_of(self, host: str) -> HostCounts:
-        """A relay counts its bytes there, since an event for each read would cost too much."""
+        """Return a host's counts. A relay adds its bytes there, as an event for each read costs too much."""
         return self._metrics.counts_of(host)
 
     def switch_audit(self, fd: int) -> None:
         self._audit.switch(fd)
 
     async def reopen_audit(self, path: Path | None) -> None:
-        """If the file cannot be opened, entries go on into the one that is open."""
+        """Open the audit log again. If that fails, entries go on into the file that is open."""
         try:
             self.switch_audit(await trio.to_thread.run_sync(open_audit, path, abandon_on_cancel=True))
         except AuditError as error:

@@ -36,7 +36,7 @@ class LineWriter:
 
     @property
     def backlog(self) -> int:
-        """About how many bytes wait. It is 0 only when all are written."""
+        """Roughly how many bytes wait. It is 0 only when all are written."""
         return self._accepted - self._finished
 
     def write(self, line: bytes | Callable[[], bytes]) -> None:
@@ -72,6 +72,7 @@ class LineWriter:
         self._thread.join(_CLOSING_TIME)
 
     def _run(self) -> None:
+        """Write the queue out, in the thread, until the writer is closed."""
         unwritten = begun = b""  # `begun` is the part of a line that has been written without its end
         while not self._closing or self._queue or unwritten:
             if not unwritten:
@@ -118,6 +119,7 @@ class LineWriter:
         return not same
 
     def _write(self, data: bytes) -> int:
+        """Write as much as can be written, and return how many bytes that was."""
         written = 0
         try:
             is_file = stat.S_ISREG(os.fstat(self._fd).st_mode)
@@ -137,7 +139,7 @@ class LineWriter:
 
 
 def _sync(fd: int) -> None:
-    """After a failure the lines are not written again, since the file may have them."""
+    """Sync the file. After a failure the lines are not written again, since it may have them."""
     try:
         os.fsync(fd)
     except OSError as error:

@@ -53,6 +53,7 @@ class Caller:
         return self.identity.address
 
     async def read_header(self) -> None:
+        """Read the PROXY header, and take the client's address from it. It may raise Refused."""
         data = b""
         try:
             with trio.fail_after(_STEP_TIME):
@@ -70,7 +71,7 @@ class Caller:
         self._dialled_at_balancer = header.dialled
 
     async def shake_hands(self) -> None:
-        """If the host has TLS, and that has not been done."""
+        """Do the TLS handshake, if the port has TLS and that has not been done. It may raise Refused."""
         if not self.host.tls or self._tls:
             return
         tls = Tls(self._sock, self.host.tls.context)
@@ -134,7 +135,7 @@ class Caller:
         return text.encode() + b"\r\n" if text else b""
 
     def give_away_leg(self, session: str | None = None) -> Leg:
-        """For a line, which will close it."""
+        """Return the caller's leg, which a line owns and closes from now on."""
         leg, self._owns_socket = self.make_leg(), False
         return leg
 

@@ -81,6 +81,7 @@ async def serve(
     takeover: incoming.Takeover | None = None,
     can_upgrade: bool = False,
 ) -> None:
+    """Run a gateway, with its admin socket, until a signal stops it."""
     # A thread that reads a config hands the interpreter back this soon, after each system call of the relay.
     sys.setswitchinterval(0.0001)
     # This is what the receiver restores, so that a late signal cannot spoil a clean stop.
@@ -144,7 +145,7 @@ async def _stop(gateway: Gateway, scope: trio.CancelScope) -> None:
 
 
 def _notify(state: str) -> None:
-    """sd_notify(3)."""
+    """Tell systemd of a new state, as sd_notify(3) does."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
             sock.setblocking(False)

@@ -210,6 +210,7 @@ class Gateway:
             _log.info("reloaded: %s", count_of(len(self.config.tables), "host"), extra=ALWAYS)
 
     async def _swap(self) -> None:
+        """Prepare all that a new config needs, and only then change anything."""
         old = self.config
         config = await _from_disk(load, old.path) if old.path else old
         if config.state_dir != old.state_dir:
@@ -246,6 +247,7 @@ class Gateway:
         self._patience.cancel()
 
     async def drain(self) -> None:
+        """Take no more callers, give the users time to leave, and then end their sessions."""
         self.lines.begin_to_stop()
         await self.listeners.stop_taking_callers()
         wait = "now" if self._patience.cancel_called else f"in {spell_duration(self.config.drain_timeout)}"
@@ -264,7 +266,7 @@ class Gateway:
 
 
 async def _from_disk(read: Callable[[P], T], path: P) -> T:
-    """A disk that stalls holds up only the task that needs it."""
+    """Read in a thread, so that a disk that stalls holds up only the task that needs it."""
     return await trio.to_thread.run_sync(read, path, abandon_on_cancel=True)
 
 

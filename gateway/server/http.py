@@ -88,5 +88,5 @@ def plain(status: HTTPStatus, text: bytes, *headers: tuple[str, str]) -> Respons
 
 
 def header(request: h11.Request, name: bytes) -> str:
-    """A header that is given twice is one list."""
+    """Return a header's value. One that is given twice counts as one list."""
     return ",".join(value.decode("latin-1") for key, value in request.headers if key == name)

@@ -63,7 +63,7 @@ class LineAccess:
         return True
 
     def invited(self, port: Host) -> str | None:
-        """The IP address or the person that an operator has invited, while that lasts."""
+        """Return the IP address or the person that an operator has invited, while that lasts."""
         invitation = self.invitations.get(port.connect)
         return invitation.client if invitation and trio.current_time() < invitation.expires else None
 
@@ -76,7 +76,10 @@ class LineAccess:
         self.invitations.pop(port.connect, None)
 
     async def notice_departure(self, port: Host) -> None:
-        """A program that closes and calls again at once may be accepted before its close has been read."""
+        """Wait until the close of a holder who has just left has been read.
+
+        A program that closes and calls again at once may be accepted before that.
+        """
         line = self._lines.met_at(port)
         with trio.move_on_after(_DEPARTURE_TIME):
             while line.state is LineState.BUSY and line.writer and line.writer.leg.peer_has_left:
@@ -107,6 +110,7 @@ class LineAccess:
     # Taking turns
 
     async def wait_for_logout(self, caller: Caller) -> None:
+        """Keep a caller waiting while the line is being logged out, for up to `connect_timeout`."""
         port = caller.host
         if self._lines.met_at(port).state is not LineState.LOGGING_OUT:
             return
@@ -155,7 +159,7 @@ class LineAccess:
                 raise Refused(Refusal.QUARANTINED, f"the last logout was not confirmed, at {line.address}")
 
     def facts_for(self, caller: Caller) -> DeviceFacts | None:
-        """What the next session must know, so that an inner login cannot lift a quarantine."""
+        """Return what the next session must know, so that an inner login cannot lift a quarantine."""
         quarantines = (line.quarantine for line in self._lines.behind(caller.host))
         facts = next((quarantine.facts for quarantine in quarantines if quarantine), None)
         return facts if not facts or self.owns_quarantine(caller) else facts.for_operator()
@@ -206,7 +210,10 @@ class LineAccess:
 
 
 def _is_own(login: Login, caller: Caller) -> bool:
-    """A login without a person is kept for its address, by `logout.grace`, and never goes to a person."""
+    """Return whether a login is this caller's.
+
+    One without a person is kept for its address, by `logout.grace`, and never goes to a person.
+    """
     job, identity = login.job, caller.identity
     if caller.host.protocol != login.host.protocol:
         return False
@@ -216,6 +223,7 @@ def _is_own(login: Login, caller: Caller) -> bool:
 
 
 def _is_open_to(line: Line, caller: Caller) -> bool:
+    """Return whether the caller may take up its own login on this line at this moment."""
     login, writer, identity = line.login, line.writer, caller.identity
     if not (login and _is_own(login, caller) and line.connection and not line.connection.is_gone):
         return False

@@ -68,7 +68,7 @@ class Listener:
         return sockets.address_of(self.sock.getsockname())
 
     def set_options(self, keepalive: float, *, intercept: bool) -> None:
-        """Accepted sockets inherit these. A reload that changes neither makes no system call."""
+        """Set what accepted sockets inherit. A reload that changes nothing makes no system call."""
         if keepalive != self.keepalive:
             sockets.tune(self.sock, keepalive)
         if intercept != self.intercepts:
@@ -96,7 +96,7 @@ class Acceptor:
         self._selector.register(listener.sock, selectors.EVENT_READ, listener)
 
     def let_go(self, listener: Listener) -> None:
-        """Before a close, which would reset the callers that the kernel has already taken."""
+        """Stop watching a listener, after accepting the callers that its close would reset."""
         self._accept(listener, socket.SOMAXCONN)
         self._selector.unregister(listener.sock)
 
@@ -242,6 +242,7 @@ class Listeners:
         return bound
 
     async def _open_missing(self, bound: PreparedListeners) -> None:
+        """Open each wanted listener that is neither open nor inherited from an upgrade."""
         self._take_inherited(bound)
         missing = [
             address for address in bound.wanted if address not in self._open and address not in bound.added
@@ -376,7 +377,7 @@ class Listeners:
             self._reception.refuse_for_lack_of_descriptors(host, sock, peer)
 
     def _choose(self, listed: Host, sock: socket.socket, peer: Address) -> Host | None:
-        """The caller's host. None if it has none, and has been turned away."""
+        """Return the caller's host. If it has none, turn it away and return None."""
         if not listed.intercept:
             return listed
         assert self._interception

@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 class LogSender:
-    """The gateway has one."""
+    """Serves all readers of recordings in turn, and limits their number. The gateway has one."""
 
     def __init__(self) -> None:
         self._readers: Counter[Address] = Counter()
@@ -58,7 +58,7 @@ class LogSender:
         times: Mapping[str, float],
         check_right: Callable[[], Awaitable[None]],
     ) -> None:
-        """`check_right` comes before each part, and may raise Refused."""
+        """Send one recording in parts. `check_right` comes before each, and may raise Refused."""
         with suppress(OSError, trio.TooSlowError):  # the client has gone, or does not read
             try:
                 if not state_dir:
@@ -87,7 +87,7 @@ class LogSender:
 
 
 def _next_part(pieces: Iterator[bytes | str | None]) -> tuple[bytes, bool]:
-    """Also return whether it is the last."""
+    """Read the next part with its heading, and return whether it is the last."""
     data, warning, is_last, end = bytearray(), None, False, time.monotonic() + _TURN_TIME
     for piece in pieces:
         if isinstance(piece, bytes):

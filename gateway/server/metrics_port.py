@@ -42,7 +42,7 @@ class MetricsRoutes:
         return plain(HTTPStatus.OK, b"ok\n")
 
     async def _scrape(self, request: h11.Request) -> Response:
-        """Only the compressed page is kept, so that a slow reader holds little memory."""
+        """Answer /metrics. Only the compressed page is kept, so that a slow reader holds little memory."""
         parts, content_type = await scrape(self._gateway, header(request, b"accept"))
         body = await _compress(parts)
         headers = [("Vary", "Accept, Accept-Encoding")]
@@ -79,7 +79,7 @@ async def _compress(pieces: Iterable[bytes]) -> list[bytes]:
 
 
 def wants_gzip(accept_encoding: str) -> bool:
-    """RFC 9110, section 12.5.3: gzip must have a weight above 0, and no lower than that of plain text."""
+    """Return whether gzip's weight is above 0, and no lower than plain text's (RFC 9110, 12.5.3)."""
     weights = {}
     for entry in accept_encoding.lower().split(","):
         coding, _, parameter = "".join(entry.split()).partition(";")

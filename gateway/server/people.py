@@ -96,6 +96,7 @@ class People:
         self._logs = LogSender()
 
     async def serve(self, sock: socket.socket) -> None:
+        """Serve one connection of the socket, to its end or until a line has taken it over."""
         uid, caller = sockets.peer_uid(sock), None
         self._unplaced[uid] += 1
         try:
@@ -154,7 +155,7 @@ class People:
         return None
 
     async def _look_up(self, address: Address) -> Identity:
-        """A directory service may hang, and one account must not use up the threads."""
+        """Find an account's name and groups. A directory may hang, so each account gets one thread."""
         with trio.move_on_after(_LOOKUP_TIME):
             async with self._turns.setdefault(address.port, trio.CapacityLimiter(1)):
                 return await trio.to_thread.run_sync(
@@ -164,6 +165,7 @@ class People:
         raise Refused(Refusal.DENIED, "the account could not be looked up", text)
 
     async def _list(self, identity: Identity) -> list[dict[str, Any]]:
+        """Return a row for each port to which this person has a right."""
         lines = self._gateway.lines
 
         def row(port: Host) -> dict[str, Any] | None:
@@ -191,6 +193,7 @@ class People:
         session.line.log_out(Reason.REQUESTED)
 
     async def _send_log(self, sock: socket.socket, identity: Identity, request: dict[str, Any]) -> None:
+        """Send a line's recording, for as long as the person keeps the right to watch it."""
         gateway, name = self._gateway, request.get("name", "")
         config, recheck_at = gateway.config, trio.current_time() + _RECHECK_TIME
         port = _port_for(identity, Right.WATCH, config.hosts.get(name), name)
@@ -214,6 +217,7 @@ class People:
             await self._logs.send(sock, config.state_dir, recorded.line, format, times, check_right)
 
     async def _watch(self, caller: LocalCaller) -> None:
+        """Add the caller to a line's watchers, or turn it away."""
         gateway, port, place = self._gateway, caller.host, Place()
         try:
             gateway.places.claim_address(place, port, caller.address)
@@ -235,7 +239,10 @@ class People:
             caller.close()
 
     async def end_removed_rights(self) -> None:
-        """After a reload. Groups are looked up again, where the directory answers."""
+        """Close the sessions and watchers whose right a reload has removed.
+
+        Groups are looked up again, where the directory answers.
+        """
         lines, fresh = self._gateway.lines, dict[Address, Identity]()
         writers = [each for each in self._gateway.sessions if each.line.writer]
         watchers = [(line, each) for line in lines for each in line.readers.watchers]
@@ -262,7 +269,7 @@ class People:
 
 
 def _identity_of(address: Address) -> Identity:
-    """An account without a name goes by its number."""
+    """Look up an account, which may block. One without a name goes by its number."""
     try:
         account = pwd.getpwuid(address.port)
     except KeyError:
@@ -275,13 +282,13 @@ def _identity_of(address: Address) -> Identity:
 
 
 def _rights(identity: Identity, port: Host) -> list[Right]:
-    """A host that stands for a whole network has no address to dial, and only a line can be shared."""
+    """Return a person's rights to a port. A whole network cannot be dialled, and only a line is shared."""
     possible = [] if port.network else list(Right) if port.exclusive else [Right.WRITE]
     return [right for right in possible if may(identity, right, port.access)]
 
 
 def _port_for(identity: Identity, right: Right, port: Host | None, name: str) -> Host:
-    """Whoever has no right to a line cannot tell it from one that does not exist."""
+    """Return the port, or raise Refused. Without any right, it cannot be told from no port at all."""
     shown = printable(name[:100])
     if not (port and (rights := _rights(identity, port))):
         detail = "not in access" if port else f"there is no line {shown}"
@@ -295,6 +302,8 @@ def _port_for(identity: Identity, right: Right, port: Host | None, name: str) ->
 
 
 async def _read_request(sock: socket.socket) -> dict[str, Any]:
+    """Read and check one request, or raise Refused."""
+
     def bad(why: str) -> Refused:
         return Refused(Refusal.DENIED, f"a bad request: {why}", f"bad request: {why}")
 

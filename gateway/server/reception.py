@@ -71,7 +71,7 @@ class Reception:
             caller.close()
 
     async def _admit(self, caller: Caller, place: Place) -> Line | None:
-        """Return the line that has taken over the caller's place, if one has."""
+        """Take a caller through every check. Return the line that has taken its place over, if any."""
         host, places = caller.host, self._places
         try:
             with places.giving_way(place, host) if places.is_crowded else nullcontext():
@@ -97,6 +97,7 @@ class Reception:
         return None
 
     async def _admit_to_line(self, caller: Caller, place: Place) -> Line:
+        """Seat a caller on an exclusive line: at its own login, or at a new one when its turn has come."""
         is_taking = caller.right is Right.TAKE
         with self._line_access.next_in_turn(caller) if is_taking else nullcontext():
             prompt = await self._line_access.log_holder_out(caller) if is_taking else ""
@@ -112,6 +113,7 @@ class Reception:
             return line
 
     async def _let_into_gateway(self, caller: Caller, place: Place) -> None:
+        """Make the checks that do not depend on the state of the host or the line."""
         host, places = caller.host, self._places
         if caller.proxied:
             places.claim_gateway(place, host)
@@ -124,12 +126,15 @@ class Reception:
         self.check_right(caller)
 
     def check_right(self, caller: Caller) -> None:
-        """By today's config, since a reload may have come while the caller waited."""
+        """Raise Refused unless today's config gives the caller its right. A reload may have come."""
         if not self._lines.still_grants(caller.host, caller.identity, caller.right):
             raise Refused(Refusal.DENIED, "not in access")
 
     async def _find_own_login(self, caller: Caller) -> Line | None:
-        """A logout that is under way may turn out to wait for a command, so it looks again after that."""
+        """Return the line whose login the caller may resume.
+
+        A logout that is under way may turn out to wait for a command, so it looks again after that.
+        """
         await self._line_access.notice_departure(caller.host)
         if not (line := await self._line_access.find_own_login(caller)):
             await self._line_access.wait_for_logout(caller)
@@ -138,6 +143,7 @@ class Reception:
         return line
 
     async def _let_through_to_host(self, caller: Caller, place: Place) -> None:
+        """Claim a place at the host, and do the TLS handshake if that is still to do."""
         host, places = caller.host, self._places
         places.check_host(host)
         places.claim_client(place, host, caller.address)
@@ -148,7 +154,7 @@ class Reception:
         self._check_for_loop(caller)
 
     def _check_for_loop(self, caller: Caller) -> None:
-        """`check` resolves no name, so a host that leads back to its own listener may show only now."""
+        """Raise OSError if the caller is the gateway itself. `check` misses a loop through a host name."""
         listen, address = caller.host.listen, caller.address
         if not listen or address.is_socket or caller.host.connect.port != listen.port:
             return
@@ -159,7 +165,7 @@ class Reception:
             raise OSError("it leads back to the gateway's own listener")
 
     def _seat(self, caller: Caller, place: Place, line: Line, host_leg: Leg | None, prompt: str = "") -> None:
-        """Without a `host_leg`, the caller joins the connection that the line has."""
+        """Begin the caller's session. Without a `host_leg`, it joins the connection that the line has."""
         host = caller.host.for_client(caller.address)
         facts = self._line_access.facts_for(caller) if host.exclusive else None
         if host_leg:

@@ -68,7 +68,7 @@ def find_log(config: Path) -> Path:
 
 
 def with_rotated(log: Path) -> list[Path]:
-    """The log, and what logrotate has made of it by number or by date, with or without its `extension`."""
+    """Find the log, and the files that logrotate has made of it, by number or by date."""
     name, stem, extension = map(re.escape, (log.name, log.stem, log.suffix))
     after_name = rf"{name}(?:[-._]?\d[-._\dT]*(?:\.backup)?)?"
     before_extension = rf"{stem}(?:\.\d+|[-._]\d{{4}}-?\d\d[-._\dT]*){extension}"
@@ -138,7 +138,7 @@ def _parse(line: bytes) -> AuditEntry | None:
 
 
 def _lines(file: io.BufferedIOBase) -> Iterator[bytes]:
-    """Of a line that is too long, yield only enough to show that."""
+    """Yield each line. Of one that is too long, yield only enough to show that."""
     pieces = iter(partial(file.readline, LONGEST_LINE + 1), b"")
     for line in pieces:
         yield line
@@ -147,7 +147,7 @@ def _lines(file: io.BufferedIOBase) -> Iterator[bytes]:
 
 
 def _oldest_first(paths: list[Path]) -> list[Path]:
-    """As their names suggest. This settles only the order of entries that have the same time."""
+    """Sort files by the age that their names suggest. That orders only entries of the same time."""
 
     def age(path: Path) -> tuple[int, int, str]:
         if number := re.search(r"\.(\d{1,5})(?:\.\D\w*)*$", path.name):
@@ -262,10 +262,11 @@ class SessionRecord:
             self.ended, self.ending = end_of_its_run, "crash"
 
     def limit_reached(self) -> float | None:
-        """The idle limit in seconds, if that is why the session was logged out."""
+        """Return the idle limit in seconds, if that is why the session was logged out."""
         return self.idle_limit if self.reason == "idle" else None
 
     def as_json(self) -> dict[str, object]:
+        """Return the session's row of `history --json`."""
         fields: dict[str, object] = {
             "session": self.session,
             "host": self.host or None,
@@ -396,7 +397,10 @@ class _SessionTable:
 
 
 def _key(session: str) -> bytearray:
-    """JSON allows a lone surrogate, and SQLite's text does not. A bytearray is quicker to bind than bytes."""
+    """Turn an id into bytes, since JSON allows a lone surrogate and SQLite's text does not.
+
+    A bytearray is quicker to bind than bytes.
+    """
     return bytearray(session, "utf-8", "surrogatepass")
 
 
@@ -437,7 +441,7 @@ class _Runs:
         self._recovered.pop(run, None)
 
     def end_of(self, session: str) -> str | None:
-        """The time by which that session's run was over, or None if it may still be running."""
+        """Return the time by which that session's run was over, or None if it may still be running."""
         run = session.rpartition("-")[0]
         index = self._restarts_before.get(run, 0)
         signs = self._restarts[index : index + 1]

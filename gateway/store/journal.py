@@ -1,4 +1,4 @@
-"""The journal of owed logouts, quarantined lines, and notices of jobs that may be left.
+"""The journal of pending logouts, quarantined lines, and notices of jobs that may be left.
 
 Callers change the wanted rows at once. One task brings the file up to date, in a thread of its own, with
 many changes to a transaction. Changes that fail are kept, and tried again.
@@ -37,8 +37,9 @@ _LAST_WRITE_TIME = 5.0
 
 
 class Journal:
-    """What must outlast a crash. A `Login` writes its pending logout, `Lines` the quarantines, and `Notices`
-    the rest.
+    """Keeps what must outlast a crash.
+
+    A `Login` writes its pending logout, `Lines` the quarantines, and `Notices` the rest.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Journal:
             self._doubt_every_line(hosts, f"{doubt}, so a login may have gone unrecorded")
 
     def _doubt_every_line(self, hosts: Mapping[str, Host], why: str) -> None:
-        """A line that is quarantined already stays so, and one that owes a logout is checked by that."""
+        """Quarantine each line, unless it is so already or has a pending logout that will check it."""
         _log.warning("%s; every line is quarantined", why, extra=ALWAYS)
         known = {each.job.connect for each in self.quarantines}
         known |= {pending.job.connect for pending in self.pending_logouts if pending.job.exclusive}
@@ -160,6 +161,7 @@ class Journal:
                 await _in_thread(file.close, self._write_thread)
 
     async def _flush(self, file: JournalFile) -> None:
+        """Write the changed rows in one transaction, and wake all who wait for them."""
         keys, self._being_written = self._changed, self._written
         self._changed, self._wake, self._written = set(), trio.Event(), trio.Event()
         done = False
@@ -203,6 +205,7 @@ class Journal:
         await self._update_mark()
 
     async def _update_mark(self) -> None:
+        """Mark the journal as complete or incomplete, if that has changed."""
         if not (file := self._file) or self._marked_complete == (not self._missing):
             return
         with trio.move_on_after(_PATIENCE):
@@ -225,6 +228,7 @@ async def _in_thread(work: Callable[[], T], thread: trio.CapacityLimiter) -> T:
 def _read(
     file: JournalFile, hosts: Mapping[str, Host]
 ) -> tuple[list[PendingLogout], list[Quarantine], list[Notice], str | None]:
+    """Return the pending logouts, quarantines and notices, and any doubt that they are complete."""
     try:
         contents = file.read()
         pending_logouts, quarantines, notices = [], [], []

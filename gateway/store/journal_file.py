@@ -112,6 +112,7 @@ class JournalFile:
             return self._read("rw")
 
     def _read(self, mode: str) -> Contents | None:
+        """Read every row, in whichever format the file has. Return None for an empty database."""
         uri = f"{self.path.absolute().as_uri()}?mode={mode}"
         with closing(sqlite3.connect(uri, uri=True, timeout=2)) as database:
             if mode == "rw":  # on a full disk there is no room for the index that sharing a WAL needs

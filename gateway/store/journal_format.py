@@ -77,6 +77,7 @@ def write_pending(pending: PendingLogout) -> str:
 
 
 def read_pending(value: str, version: int, hosts: Mapping[str, Host]) -> PendingLogout:
+    """Read a row of `owed`, of any format."""
     row = json.loads(value)
     if version == 1:
         return _pending_v1(row, hosts)
@@ -109,6 +110,7 @@ def write_quarantine(quarantine: Quarantine) -> str:
 
 
 def read_quarantine(key: str, value: str, version: int) -> Quarantine:
+    """Read a row of `quarantined`, of any format."""
     if version == 1:
         return _quarantine_v1(key, value)
     row = json.loads(value)
@@ -206,7 +208,7 @@ def read_job(row: _Row) -> Job:
 
 
 def write_facts(facts: DeviceFacts) -> _Row:
-    """Prompts are checksums here, so this holds no text of the screen."""
+    """Write what is known of a device. Prompts are checksums, so this holds no text of the screen."""
     login_prompts, prompts, command = facts.login_prompts, facts.prompts, facts.command
     written = {
         "stage": _WORDS[facts.stage],
@@ -384,7 +386,10 @@ def _pending_v1(row: _Row, hosts: Mapping[str, Host]) -> PendingLogout:
 
 
 def _quarantine_v1(name: str, why: str) -> Quarantine:
-    """`Lines` gives it an address as soon as a line has that name. Its cause is unknown, so no retry."""
+    """Read a quarantine that has only a name. Its cause is unknown, so it is not retried.
+
+    `Lines` gives it an address as soon as a line has that name.
+    """
     session = why.partition(":")[0].removeprefix("session ")
     now = time.time()
     job = Job(session, name, name, Address(name, UNKNOWN_PORT), True, "", now, NOWHERE, NOWHERE)

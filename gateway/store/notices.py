@@ -27,11 +27,11 @@ class Notices:
             self.add(notice)
 
     def __iter__(self) -> Iterator[Notice]:
-        """Over a copy, oldest first."""
+        """Iterate over a copy, oldest first."""
         return iter(list(self._by_session.values()))
 
     def take_result(self, job: Job, result: LogoutResult) -> None:
-        """Only a session's own logout, if it is confirmed, shows that its job has ended."""
+        """Keep a notice of a logout that was not confirmed. Only that session's own logout clears it."""
         if result.outcome is Outcome.CONFIRMED or result.device_is_off:
             self.clear(job.session)
             return
@@ -60,7 +60,10 @@ class Notices:
         self._journal.keep_notice(notice)
 
     def _drop_one(self) -> None:
-        """The host with the most loses its oldest, so that it hides no other host. The next one counts it."""
+        """Drop the oldest notice of the host with the most, so that it hides no other host.
+
+        That host's next notice counts it.
+        """
         notices = iter(max(self._by_host.values(), key=len).values())
         oldest, following = next(notices), next(notices, None)
         self.clear(oldest.session)

@@ -40,7 +40,7 @@ _MOST_GAPS_HELD = 100
 
 
 class Selection(NamedTuple):
-    """What is to be read."""
+    """Which recordings are to be read, and over what time."""
 
     folders: dict[Path, str]  # each with the name of its port
     host: str | None = None  # whose further ports may begin to record
@@ -61,7 +61,7 @@ def select_line(state_dir: Path, line: str) -> Selection:
 
 
 def select(state_dir: Path, name: str) -> Selection:
-    """`name` is a line, a host or a session."""
+    """Find the recording of a line, a host or a session, or raise Failure."""
     root = state_dir / FOLDER
     ports = _ports_in(root)
     if folders := {folder: line for folder, host, line in ports if name in (host, line)}:
@@ -81,7 +81,7 @@ def select(state_dir: Path, name: str) -> Selection:
 
 
 def _ports_in(root: Path) -> list[tuple[Path, str, str]]:
-    """Each folder, with its host and its line. If its settings are damaged, its own name stands for both."""
+    """Return each folder, with its host and line. If its settings are damaged, its name stands in."""
     try:
         folders = sorted(path for path in root.iterdir() if path.is_dir())
     except FileNotFoundError:
@@ -213,7 +213,7 @@ class _PortReader:
             yield from self._read_file(is_growing=False)
 
     def _new_files(self) -> list[tuple[int, int]]:
-        """Only each one's start and salt, since a host may have a hundred thousand."""
+        """Return the start and salt of each file not yet read, and no more, as there may be 100,000."""
         with suppress(FileNotFoundError):
             if self._folder.stat().st_mtime + _SLACK < self._listed_at <= time.time():
                 return []
@@ -225,7 +225,7 @@ class _PortReader:
         return [each[:2] for each in segments if each.start / 1000 <= self._selection.until + _SLACK]
 
     def _first_wanted(self, segments: list[Segment]) -> int:
-        """A session's last file before that time says whether it is still open."""
+        """Find the file to begin with. A session's last one before `since` says if it is still open."""
         since, session = (self._selection.since - _SLACK) * 1000, self._selection.session
         first = max(bisect_left(segments, since, key=lambda each: each.start) - 1, 0)
         earlier = range(min(first, len(segments) - 1), -1, -1) if session else ()

@@ -114,7 +114,7 @@ class Recorder:
         return folder
 
     def configure(self, ports: Mapping[str, Host]) -> None:
-        """What a port has recorded is kept by its own settings, also once it records no more."""
+        """Apply each port's limits to its files, also to those of a port that records no more."""
         self._ports = ports
         for folder in list(self._folders.values()):
             if port := ports.get(folder.line):
@@ -130,6 +130,7 @@ class Recorder:
         }
 
     async def run(self, *, is_upgrade: bool, task_status: trio.TaskStatus[None]) -> None:
+        """Write what has gathered every moment, and remove what has expired."""
         if not self._state_dir:
             task_status.started()
             return
@@ -185,7 +186,7 @@ class Recorder:
         return taken
 
     def _write(self, expired: "list[_Folder]") -> None:
-        """In a thread."""
+        """Trim the expired folders, and write the batches. This runs in a thread."""
         assert self._state_dir
         with self._writing:
             trims_end_at = time.monotonic() + _TRIM_TIME
@@ -213,6 +214,7 @@ class Recorder:
 
 
 def _describe(event: Event) -> str | None:
+    """Return the text of an event's mark, if it gets one."""
     who = event.person or event.client or "a caller"
     match event.kind:
         case EventKind.CONNECT:
@@ -237,6 +239,7 @@ def _describe(event: Event) -> str | None:
 
 
 def _room_on(disk: Path) -> float:
+    """Return how many bytes recordings may still take, before the journal's reserve."""
     try:
         status = os.statvfs(disk)
     except OSError:
@@ -245,7 +248,7 @@ def _room_on(disk: Path) -> float:
 
 
 def _find_folders(root: Path) -> "tuple[list[_Folder], bool]":
-    """Also return whether the last gateway that recorded here did not stop in order."""
+    """Find the ports' folders, and whether the last gateway that recorded here crashed."""
     folders = []
     for settings in root.glob(f"*/{SETTINGS}"):
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -310,6 +313,7 @@ class _Folder:
             return 0
 
     def _append(self, gathered: _Gathered) -> None:
+        """Add entries to the current file, and begin a new one when it is full or old."""
         segment = self._segment
         parts: list[bytes] = []
         try:
@@ -392,7 +396,7 @@ def _pieces(data: bytes) -> list[bytes]:
 
 
 def _add_to(path: Path, data: bytes, flags: int = 0) -> int:
-    """A file is opened for each write, since a thousand lines would take too many descriptors."""
+    """Append to a file. It is opened each time, as a thousand lines would take too many descriptors."""
     fd = os.open(path, os.O_WRONLY | os.O_APPEND | flags, 0o600)
     try:
         written = 0

@@ -53,6 +53,8 @@ class EntryKind(IntEnum):
 
 
 class RecordedEntry(NamedTuple):
+    """Some of a host's output, or a mark, with its time."""
+
     time: float
     kind: int
     session: str
@@ -76,13 +78,13 @@ class Segment(NamedTuple):
 
 
 def folder_of(state_dir: Path, port: str) -> Path:
-    """Any name of a port becomes one safe file name."""
+    """Return a port's folder. Any name of a port becomes one safe file name."""
     name = quote(port, safe="").replace(".", "%2E")
     return state_dir / FOLDER / (name if len(name) <= 200 else sha256(name.encode()).hexdigest())
 
 
 def segments_in(folder: Path) -> list[Segment]:
-    """Oldest first."""
+    """Return a port's files, oldest first."""
     names = (FILE_NAME.fullmatch(path.name) for path in folder.iterdir())
     return sorted(Segment(int(name[1]), int(name[2], 16), folder / name[0]) for name in names if name)
 
@@ -126,7 +128,7 @@ def decode(file: BinaryIO, segment: Segment, *, is_growing: bool = False) -> Ite
 
 
 def _begins_entry(file: BinaryIO, position: int, salt: int) -> bool:
-    """If so, what reads as another format's number is only damage."""
+    """Return whether a sound entry is here. If so, what read as a later format's number is damage."""
     file.seek(position)
     return _entry_at(file.read(_LONGEST_ENTRY), 0, salt) is not None
 

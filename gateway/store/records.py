@@ -1,4 +1,4 @@
-"""What must outlast a crash: the logouts that are owed, the quarantined lines, and the jobs left."""
+"""The values that describe a logout, and those that the journal keeps through a crash."""
 
 import time
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ NOWHERE = Address("0.0.0.0", 0)
 
 
 def line_label(host: str, line: str, *, exclusive: bool) -> str | None:
-    """What events call a port: its own name, if it is exclusive or one of a range."""
+    """Return what events call a port: its own name, if it is exclusive or one of a range."""
     return line if exclusive or line != host else None
 
 
@@ -33,7 +33,7 @@ def caller_event(
 
 @attrs.frozen
 class Job:
-    """All that is needed to end a session's job and to report that, even after a crash."""
+    """Whose login it is and where: all that is needed to end it and to report that, even after a crash."""
 
     session: str
     host: str  # the name of its table
@@ -52,7 +52,7 @@ class Job:
 
     @classmethod
     def of_line(cls, port: Host, session: str) -> "Job":
-        """Whatever may be logged in on a line, from a session that the gateway does not know."""
+        """Make a job for whatever may be logged in on a line, from a session that is not known."""
         return cls(session, port.name, port.line, port.connect, True, "", time.time(), NOWHERE, port.connect)
 
     @property
@@ -61,7 +61,7 @@ class Job:
 
     @property
     def client_address(self) -> Address:
-        """In whose name the gateway dials."""
+        """The address in whose name the gateway dials."""
         return Address.parse(self.client) if self.client else self.source
 
     def is_owned_by(self, caller: Identity) -> bool:
@@ -71,7 +71,7 @@ class Job:
         return attrs.evolve(self, is_owned=False)
 
     def renamed(self, port: Host) -> "Job":
-        """Under the names that its port has now."""
+        """Return the job under the names that its port has now."""
         return attrs.evolve(self, host=port.name, line=port.line, exclusive=port.exclusive)
 
     def event(self, kind: EventKind, reason: str | None = None, detail: str | None = None) -> Event:
@@ -159,7 +159,7 @@ class PendingLogout:
 
     @property
     def can_only_be_reported(self) -> bool:
-        """Its methods need the session's own connection, which a crash closes."""
+        """Whether its methods need the session's own connection, which a crash closes."""
         return not self.job.exclusive and not self.may_type
 
 

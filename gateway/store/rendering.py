@@ -47,7 +47,7 @@ def _text_of(mark: RecordedEntry) -> str:
 
 
 def _stamp(moment: float) -> str:
-    """In local time, as `--since` takes it."""
+    """Write a time in the local zone, as `--since` takes it."""
     second = _local_second(int(moment))
     return f"{second[:19]}.{int(moment % 1 * 1000):03}{second[19:]}"
 
@@ -67,7 +67,7 @@ class _Raw:
         return entry.data if entry.kind == EntryKind.OUTPUT else b""
 
     def pause(self) -> bytes:
-        """All that is written so far has been read."""
+        """Return what can be printed, now that all that is written so far has been read."""
         return b""
 
     def finish(self) -> bytes:
@@ -75,6 +75,8 @@ class _Raw:
 
 
 class _Row:
+    """One row of `log`'s text, which may still be growing."""
+
     def __init__(self, moment: float, start: str, text: str = "", *, is_finished: bool = False) -> None:
         self.time = self.added_at = moment
         self.start, self.text, self.is_finished = start, text, is_finished

@@ -99,7 +99,7 @@ class TraceStore:
 
 
 def latest_trace(state_dir: Path, name: str) -> dict[str, Any] | None:
-    """The newest trace of the session, line or host of this name."""
+    """Return the newest trace of the session, line or host of this name."""
     try:
         for path in _files(state_dir / _FOLDER):
             # It may have been removed just now, or be damaged.
@@ -119,7 +119,7 @@ def latest_trace(state_dir: Path, name: str) -> dict[str, Any] | None:
 
 
 def _files(folder: Path) -> list[Path]:
-    """Newest first. Each is named by its time, in nanoseconds of a fixed width."""
+    """Return the traces, newest first. Each is named by its time, in nanoseconds of a fixed width."""
     try:
         return sorted((path for path in folder.iterdir() if path.suffix == ".json"), reverse=True)
     except FileNotFoundError:

@@ -11,8 +11,6 @@ from gateway.telnet.reasons import WarningReason
 from gateway.telnet.stream import Stream
 from gateway.telnet.transfers import TransferDetector, may_open
 
-# Tells what a person typed from what their terminal sent by itself.
-
 # How long the start of a report may wait for its end. After that it was a key, such as ESC.
 REPORT_GAP = 0.5
 _LONGEST_REPORT = 256
@@ -38,7 +36,7 @@ AUTOMATIC_BYTES = frozenset(bytes([byte]) for byte in b"\0\x1b\x9b" + _FLOW_WITH
 
 
 class Keyboard:
-    """Classifies the client's data, and holds none of it back. Its `CharacterMode` owns it."""
+    """Tells what a person typed from what their terminal sent by itself. It holds no data back."""
 
     __slots__ = ("deadline", "undecided")
 
@@ -174,6 +172,7 @@ class CharacterMode:
         return now >= self.transfer.until
 
     def advance(self, now: float, out: list[Output]) -> None:
+        """Send the waiting text, unless it would break a transfer, a subnegotiation or a sequence."""
         outbox = self.outbox
         if outbox.waiting and not self._logout.warned_idle:
             outbox.discard(self._idle_message)
@@ -199,7 +198,7 @@ class CharacterMode:
         self.keyboard, self.outbox = Keyboard(), Outbox()
 
     def finish(self) -> None:
-        """No more bytes can show that the client's last ESC was a report, so a logout must know of it."""
+        """Count a last ESC as a key, since no more bytes can show that it began a report."""
         if self.keyboard.undecided:
             typed_at = self.keyboard.deadline - REPORT_GAP
             self._terminal.user_typed(self.keyboard.give_up(), typed_at)

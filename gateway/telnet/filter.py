@@ -18,13 +18,12 @@ from gateway.telnet.reasons import WarningReason
 from gateway.telnet.records.mode import RecordMode
 from gateway.telnet.stream import Stream, joined
 
-# What a filter asks of the two ways to read a session's data: as characters, or as records.
-
 
 class Mode(Protocol):
-    """Tells the `LogoutOption` what is activity, and tells the user of its warnings.
+    """One of the two ways to read a session's data: as characters, or as records.
 
-    Methods add their commands and events to `out`. Data comes as it is on the wire.
+    It tells the `LogoutOption` what is activity, and tells the user of its warnings. Methods add their
+    commands and events to `out`. Data comes as it is on the wire.
     """
 
     def client_data(self, data: bytes, now: float, out: list[Output]) -> None: ...
@@ -32,13 +31,13 @@ class Mode(Protocol):
     def host_data(self, data: bytes, now: float, out: list[Output]) -> None: ...
 
     def client_key(self, command: bytes, now: float, out: list[Output]) -> None:
-        """The client sent a Telnet command that stands for a key."""
+        """Take a Telnet command of the client's that stands for a key."""
 
     def end_of_record(self, command: bytes, now: float, out: list[Output], *, from_client: bool) -> None:
         """Pass on IAC EOR."""
 
     def make_way(self, now: float, out: list[Output]) -> None:
-        """The host's next command may change how the client reads what follows it."""
+        """Prepare for a command of the host's that may change how the client reads what follows it."""
 
     @property
     def deadline(self) -> float:
@@ -58,7 +57,7 @@ class Mode(Protocol):
         """Show a line, from the next `advance` on, if this mode can."""
 
     def takes_text(self, now: float) -> bool:
-        """A line would do no damage if it were sent now."""
+        """Return whether a line would do no damage if it were sent now."""
 
     def advance(self, now: float, out: list[Output]) -> None:
         """Send what is waiting for the user, if the stream can take it."""
@@ -89,7 +88,7 @@ class TelnetFilter:
         self.begin_afresh(clocks)
 
     def begin_afresh(self, clocks: LogoutOption) -> None:
-        """For the client's first login, or a kept client's next."""
+        """Begin the client's first login, or a kept client's next."""
         self._logout = clocks
         clocks.change_client(self.to_client)
         self.characters = CharacterMode(clocks, self._host_side, self.to_client)
@@ -98,7 +97,7 @@ class TelnetFilter:
         self._follow_framing()
 
     def resume_records(self, framing: Framing) -> RecordMode:
-        """After an upgrade. The options may have moved on from this framing, while an answer is awaited."""
+        """Go on in record mode after an upgrade. The options may have moved on from this framing."""
         agreed, self._options.framing = self._options.framing, framing
         self.mode = mode = RecordMode(self._logout.idle, self._logout, self._options, self.to_client)
         self._framing, self._options.framing = framing, agreed
@@ -123,6 +122,7 @@ class TelnetFilter:
         return self._rewrite(chunk, now, from_client=False)
 
     def _rewrite(self, chunk: bytes, now: float, *, from_client: bool) -> list[Output]:
+        """Deal with a chunk that holds Telnet commands, piece by piece."""
         rewriter, stream = (
             (self.client_rewriter, self._to_host) if from_client else (self._host, self.to_client)
         )
@@ -250,7 +250,7 @@ class TelnetFilter:
         return self._logout.deadline + (REPORT_GAP if self.mode.may_be_a_key else 0.0)
 
     def tick(self, now: float, undelivered: int = 0, waited: float = 0.0) -> list[Output]:
-        """`undelivered` is how many bytes are on their way to the client."""
+        """Run the clocks and send waiting text. `undelivered` bytes are on their way to the client."""
         out: list[Output] = []
         self.mode.tick(now, undelivered, out)
         if now >= self._clocks_due_at:
@@ -277,14 +277,14 @@ class TelnetFilter:
 
     @property
     def is_5250(self) -> bool:
-        """Its clients break on text, and on a WILL LOGOUT that they did not ask for."""
+        """Whether the client is a 5250, which breaks on text and on a WILL LOGOUT that it did not ask for."""
         if isinstance(self.mode, RecordMode) and self.mode.is_5250:
             return True
         return self._options.terminal_type.startswith(_5250_MODELS)
 
     @property
     def has_typed(self) -> bool:
-        """A last ESC counts, since the session may end before it can turn into a report."""
+        """Whether the user has typed. A last ESC counts, as the session may end before it is decided."""
         return self._logout.has_typed or self.mode.may_be_a_key
 
     # A client that comes late
@@ -307,7 +307,7 @@ class TelnetFilter:
     # A client that only looks, or goes
 
     def from_viewer(self, chunk: bytes, now: float) -> list[Output]:
-        """Its keys are dropped. Its negotiation goes on."""
+        """Read a client that only looks. Its keys are dropped, and its negotiation goes on."""
         if self._raw:
             return []
         pieces, rest = self.client_rewriter.feed(chunk)
@@ -320,13 +320,13 @@ class TelnetFilter:
         return joined([*out, Unread(rest)] if rest else out)
 
     def stop_relaying(self, *, keeps_output: bool) -> list[Output]:
-        """The client's keys end here. If the host's output does too, end what that left open."""
+        """End the client's keys. If the host's output ends too, close what that left open."""
         self.characters.finish()
         to_client = b"" if keeps_output else self.to_client.cut_short()
         return [TellClient(to_client)] if to_client else []
 
     def probe(self) -> bytes:
-        """A command that the client ignores, if one can be sent now."""
+        """Return a command that the client ignores, if one can be sent now."""
         return b"" if self._raw or self.to_client.in_subnegotiation else _NOP
 
     def closed(self, *, by_client: bool) -> list[Output]:
@@ -334,7 +334,7 @@ class TelnetFilter:
         return [Anomaly.TRUNCATED_COMMAND] if rewriter.holds_a_command else []
 
     def may_be_resumed(self, now: float) -> bool:
-        """Its user has typed, has asked for no logout, and is on no 3270 or 5250 screen."""
+        """Return whether the user has typed, has asked for no logout, and is on no 3270 or 5250 screen."""
         wants_to_end = self._logout.has_refused or self._logout.reason_on_close(now)
         return self.has_typed and not (wants_to_end or self.record_mode)
 

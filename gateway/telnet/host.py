@@ -112,7 +112,7 @@ class HostSide(Generic[T]):
         return is_answer
 
     def _negotiate(self, command: bytes) -> bytes:
-        """Some hosts say nothing more until their offers are answered."""
+        """Answer one of the host's offers. Some hosts say nothing more until that is done."""
         _, verb, option = command
         self.options.overhear(verb, option, from_client=False)
         if verb not in codes.REFUSAL_OF or self.options.is_on(option, by_client=verb == codes.DO):
@@ -172,11 +172,11 @@ class LateClient:
         return False, bytes([IAC, codes.ACCEPTANCE_OF[verb], option])
 
     def host_negotiated(self, command: bytes) -> None:
-        """What the host now sends crosses, so the client's answer to it needs no reply."""
+        """Note an offer of the host's that crosses, so that the client's answer to it needs no reply."""
         self.unanswered.add((command[2], command[1] in (DO, codes.DONT)))
 
     def for_host(self, data: bytes) -> bytes:
-        """A client without BINARY sends NUL after CR, which a host with it would take for a key."""
+        """Drop the NUL after CR of a client without BINARY, which a host with it would take for a key."""
         if (BINARY, True) in self.agreed or not self._options.binary_to_host:
             return data
         data, self.follows_cr = data.removeprefix(b"\0" * self.follows_cr), data.endswith(b"\r")
@@ -216,7 +216,7 @@ class EarlyClient:
 
 
 def _acknowledge(command: bytes) -> bytes:
-    """A value of zero asks for the present setting, which only the console server knows."""
+    """Confirm a serial setting. A value of zero asks for it, and only the console server knows it."""
     body = command.removeprefix(_SERIAL_COMMAND)
     is_whole = body != command and body.endswith(codes.END_SUBNEGOTIATION)
     if not is_whole or body[0] not in _SERIAL_SETTINGS or (body[0] <= 5 and not any(body[1:-2])):

@@ -29,8 +29,6 @@ from gateway.telnet.events import (
 from gateway.telnet.reasons import Reason, WarningReason, WarningReply
 from gateway.telnet.stream import Stream
 
-# The countdown from a limit to its logout. The gateway's own delay never shortens a user's time.
-
 # The gateway has stalled if a deadline is late by both: so many seconds, and this share of the warning.
 _STALL = 1.0
 _STALL_SHARE = 0.1
@@ -39,7 +37,10 @@ _LEAST_GRACE = 2.0
 
 
 class Countdown:
-    """One limit of one session, whose `LogoutOption` owns it and says where the limit lies."""
+    """The countdown from one limit to its logout. The gateway's delay never shortens a user's time.
+
+    A session's `LogoutOption` owns it, and says where the limit lies.
+    """
 
     def __init__(self, lead: float) -> None:
         self.warned = False
@@ -54,7 +55,7 @@ class Countdown:
         return limit - self._lead if self._lead and not self.warned else inf
 
     def warn(self, now: float) -> None:
-        """However late the warning is, its whole period follows."""
+        """Start the warning. However late it is, its whole period follows."""
         self.warned, self.not_before = True, now + self._lead
 
     def lift(self) -> None:
@@ -90,7 +91,7 @@ class Idle:
     screen: Literal["off", "alarm", "text"] = "off"  # how a 3270 or 5250 user is warned
 
     def lead(self, limit: float) -> float:
-        """How long before `limit` its warning comes."""
+        """Return how long before `limit` its warning comes."""
         if self.warning is not None and self.warning < limit:
             return self.warning
         return min(DEFAULT_WARNING, limit / 2)
@@ -143,7 +144,7 @@ class LogoutOption:
 
     @property
     def warnings(self) -> dict[WarningReason, float]:
-        """Those that stand, each with the time of its logout."""
+        """The warnings that stand, each with the time of its logout."""
         idle = {WarningReason.IDLE: self.idle_ends_at} if self.idleness.warned else {}
         return idle | ({WarningReason.MAX_DURATION: self.ends_at} if self.lifetime.warned else {})
 
@@ -177,7 +178,7 @@ class LogoutOption:
         )
 
     def tick(self, now: float, waited: float, *, may_offer: bool = True) -> list[Output]:
-        """A warning that is due comes first, so that no logout goes without one."""
+        """Warn or log out, if that is due. A warning comes first, so that no logout goes without one."""
         due = [
             (countdown, reason)
             for countdown, limit, reason in (
@@ -204,7 +205,7 @@ class LogoutOption:
     # Activity
 
     def key_pressed(self, now: float, out: list[Output]) -> None:
-        """Call this before the key is passed on."""
+        """Restart the idle clock. Call this before the key is passed on."""
         if self._keys_only_move_the_clock:
             self.active_at = now
             return
@@ -217,7 +218,7 @@ class LogoutOption:
         self.activity(now, out)
 
     def stay_busy(self, until: float, out: list[Output]) -> None:
-        """A transfer is activity until it ends, which moves with every packet."""
+        """Count a transfer as activity until it ends, a time that moves with every packet."""
         if until < self.busy_until:
             out.append(DeadlineMoved())
         elif until > self.busy_until and not self._keys_only_move_the_clock:
@@ -265,7 +266,7 @@ class LogoutOption:
         return self._to_client.tell(WONT_LOGOUT) if permitted else []
 
     def reason_on_close(self, now: float) -> Reason | None:
-        """The logout that the client has agreed to, if it goes away now."""
+        """Return the logout that the client has agreed to, if it goes away now."""
         if self._accept_requests and now - self.do_at <= IMPATIENCE:
             return Reason.REQUESTED
         if self.permitted and self.idleness.warned and self.idle.action == "logout":

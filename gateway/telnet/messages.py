@@ -1,4 +1,4 @@
-"""The gateway's text for the client, while it waits for a place in the stream."""
+"""The gateway's text for the client, such as a warning or the banner, while it waits for its place."""
 
 from math import inf
 
@@ -49,15 +49,13 @@ class Outbox:
         )
 
 
-# When a host's `banner` is shown. It comes before the host's first bytes, unless it could break a 5250.
-
 _NEW_ENVIRON = 39
 # A 5250's host begins with one of these (RFC 4777). Its client takes any text for the start of a record.
 _QUESTIONS = {bytes([codes.IAC, codes.DO, option]) for option in (codes.TERMINAL_TYPE, _NEW_ENVIRON)}
 
 
 class Banner:
-    """A banner that is yet to be shown. The relay has one until then."""
+    """A banner that is yet to be shown. It goes before the host's first bytes, unless they are a 5250's."""
 
     def __init__(self, text: str, due_at: float) -> None:
         self.text = encode_line(text).removeprefix(b"\r\n")

@@ -56,7 +56,7 @@ class Options:
             self.tn3270e_functions = b""
 
     def host_offers(self) -> list[bytes]:
-        """Each WILL and DO that the host has sent and not withdrawn."""
+        """Return each WILL and DO that the host has sent and not withdrawn."""
         return [
             bytes([codes.IAC, verb, option])
             for verb, bits in self.offered.items()

@@ -121,7 +121,7 @@ class Rewriter:
             pieces.append((PieceKind.DATA, run))
 
     def _end_of_window_size(self, run: bytes) -> int | None:
-        """Where in `run` a window size ends, if its height is a 255 that was not doubled."""
+        """Return where in `run` a window size ends, if its height is a 255 that was not doubled."""
         if (before := self._window_size) is None:
             return None
         self._window_size = (before + run[:_LONGEST_WINDOW_SIZE])[:_LONGEST_WINDOW_SIZE]

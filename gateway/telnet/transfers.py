@@ -11,13 +11,13 @@ from typing import Protocol
 
 from gateway.telnet.codes import WITHOUT_PARITY
 
-# What the follower of each protocol reports.
-
 # Covers a ZMODEM header and the longest short Kermit packet, however reads cut them.
 OVERLAP = 128
 
 
 class Progress(Enum):
+    """What some data has shown of a transfer."""
+
     NONE = auto()
     MADE = auto()
     ENDED = auto()
@@ -84,6 +84,7 @@ class Xmodem:
         return Progress.NONE
 
     def _from_sender(self, data: bytes) -> Progress:
+        """Follow the sender's blocks by their numbers and lengths."""
         self._since_reply = (self._since_reply + data[:2])[:2]
         data = self._gap + data
         at, gap_from = 0, len(self._gap)
@@ -280,7 +281,7 @@ class TransferDetector:
             self.watching = bool(self.follower or self.tail)
 
     def note_backlog(self, undelivered: int, now: float) -> None:
-        """A download goes on while a slow client is still taking what the host sent earlier."""
+        """Keep a download going while a slow client is still taking what the host sent earlier."""
         if self.follower and 0 < undelivered < self._backlog:
             self.until = now + SILENCE
         self._backlog = min(self._backlog, undelivered)

@@ -162,7 +162,7 @@ async def open_hosts(
     tables: str = "",
     console_keys: str = "",
 ) -> AsyncIterator[Config]:
-    """The config has a table for each port: `demo`, before the host, and `console`, before a serial line."""
+    """Serve the hosts, and yield a config with two tables: `demo`, and the serial line `console`."""
 
     async def start(handler: Callable[[trio.SocketStream], Awaitable[None]]) -> str:
         (listener,) = await trio.open_tcp_listeners(0, host=LOOPBACK)

@@ -80,7 +80,7 @@ class Ports:
 
 
 def find_ports(given: Mapping[str, int | None]) -> Ports:
-    """`given` has each flag's value. Every port is held until all are found, so that no two are the same."""
+    """Choose the ports that no flag has given. Each is held until all are found, so that all differ."""
 
     def hold(first: int, count: int) -> int:
         with ExitStack() as run:
@@ -170,7 +170,7 @@ def _invite(gateway: Gateway) -> None:
 
 
 async def _fill_the_rack(gateway: Gateway, hanging: DemoConsole) -> None:
-    """The page's address is printed once there is something to see."""
+    """Bring the rack's lines into each state, and then print the page's address."""
     config = gateway.config
     async with _users_at_work(config):
         with trio.move_on_after(_PATIENCE):
@@ -186,14 +186,14 @@ async def _fill_the_rack(gateway: Gateway, hanging: DemoConsole) -> None:
 
 
 async def _end_the_restart_at_the_stop(gateway: Gateway, console: DemoConsole) -> None:
-    """A gateway that is stopping would wait a minute for this."""
+    """End the console's restart at the stop, which would otherwise wait a minute for it."""
     await until(lambda: not gateway.is_serving, _STOP_POLL)
     await console.end_the_restart()
 
 
 @asynccontextmanager
 async def _users_at_work(config: Config) -> AsyncIterator[None]:
-    """Two users stay for as long as the block lasts. The others have come and gone."""
+    """Play the rack's users. Two stay for as long as the block lasts, and the others leave."""
 
     async def visit(line: str, user: str, last_keys: bytes | None) -> None:
         with suppress(OSError, trio.BrokenResourceError):  # the demo was stopped, or the line taken

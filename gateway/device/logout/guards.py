@@ -43,7 +43,7 @@ class Wait(Enum):
 def wait_for(
     facts: DeviceFacts, *, on_line: bool, is_quiet: bool, current: CurrentPrompt = _NOWHERE
 ) -> Wait | None:
-    """`is_quiet` is whether the device has been silent for `logout.quiet`."""
+    """Return why no key may be sent, if none may. It `is_quiet` after `logout.quiet` of silence."""
     if facts.hands_off and facts.running is not Running.VIEWER:
         return Wait.HANDS_OFF
     if facts.hands_off and not is_quiet:
@@ -95,7 +95,7 @@ def ends_input(keys: Keys) -> bool:
 
 
 def enters_a_line(keys: Keys) -> bool:
-    """^D counts, as a program that reads a line takes it for an empty one."""
+    """Return whether keys enter a line. ^D counts, as a program takes it for an empty one."""
     return any(
         any(end in key for end in (b"\r", b"\n", b"\x04", _IAC_EOF))
         if isinstance(key, bytes)
@@ -105,7 +105,7 @@ def enters_a_line(keys: Keys) -> bool:
 
 
 def is_at_menu(shown: ScreenState) -> bool:
-    """A prompt that the profile knows, and that ends like a shell's, is never taken for a menu's."""
+    """Return whether the device seems to show a menu. A known shell's prompt is never taken for one."""
     current = shown.current
     is_shells = current.trust is Trust.KNOWN and current.line.rstrip().endswith(("$", "#", "%", "@"))
     return shown.facts.style in (Style.CHOICES, Style.NUMBERS) and not is_shells
@@ -126,7 +126,10 @@ def may_send(keys: Keys, shown: ScreenState, profile: Profile, *, is_redial: boo
 
 
 def _is_devices_prompt(line: str, facts: DeviceFacts) -> bool:
-    """`sw1#` is one even if nothing was typed at it. `Numer portu>` may be asking for something."""
+    """Return whether a prompt that has been seen before is surely a command prompt.
+
+    `sw1#` is one even if nothing was typed at it. `Numer portu>` may be asking for something.
+    """
     is_words = prompts.is_one_word(line.replace(" ", ""))
     return prompts.is_machine_prompt(line) and not is_words and prompts.shape(line) in facts.prompts.seen
 
@@ -134,6 +137,7 @@ def _is_devices_prompt(line: str, facts: DeviceFacts) -> bool:
 def _may_enter_nothing(
     shown: ScreenState, profile: Profile, *, is_end_of_file: bool, is_redial: bool
 ) -> bool:
+    """Return whether an empty line, or ^D, can do no harm here."""
     current, facts = shown.current, shown.facts
     is_busy = facts.running not in (Running.NOTHING, Running.LOGOUT)
     if current.kind is PromptKind.NAME:

@@ -1,4 +1,4 @@
-"""Which of a profile's `interrupt` keys comes next."""
+"""Picks the next of a profile's `interrupt` keys, or the `exits` keys that leave a program like picocom."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -42,11 +42,11 @@ class Interrupts:
 
     @property
     def signals_are_spent(self) -> bool:
-        """Every signal key has been tried, so a program that is still there ignores them, as a shell does."""
+        """Whether every signal key has been tried. A program that is still there ignores them."""
         return not self._queue or wakes(self._queue[0]) or ends_input(self._queue[0])
 
     def next(self, shown: ScreenState, *, takes_lines: bool, is_redial: bool) -> Keys:
-        """Return no keys at all if none is safe now."""
+        """Return the next keys that are safe here, or none at all."""
         kind = shown.current.kind
         if self._keys_are_input and kind is PromptKind.OTHER:
             return ()
@@ -91,11 +91,11 @@ class Interrupts:
         self.allow_another_enter()
 
     def allow_another_enter(self) -> None:
-        """But only at a prompt."""
+        """Allow one more Enter, but only at a prompt."""
         self._woken &= {PromptKind.OTHER}
 
     def drew(self, size: int, shown: ScreenState) -> None:
-        """The last key has had its time, and drew so many bytes, but no prompt."""
+        """Note that the last key has had its time, and drew so many bytes but no prompt."""
         current = shown.current
         if not size:
             # In LINEMODE some telnetds turn even IAC IP into a byte, which a silent `cat` writes to its file.
@@ -105,7 +105,7 @@ class Interrupts:
             self._ignored_at_a_prompt()
 
     def _ignored_at_a_prompt(self) -> None:
-        """There is no program to stop. Either DEL is the interrupt key, or no key is and Enter must do."""
+        """Move DEL and Enter forward. No program runs, so the first key is not this terminal's interrupt."""
         is_first_key = len(self._queue) == len(self._keys) - 1 and self.last != _SUSPEND
         if is_first_key and any(map(wakes, self._queue)):
             others = [keys for keys in self._queue if keys != DEL and not wakes(keys)]
@@ -132,7 +132,7 @@ _ENTERS = (Special.ENTER, Special.WAKE)
 def exit_due(
     shown: ScreenState, profile: Profile, *, keys_failed: bool, keys_drew_nothing: bool
 ) -> Exit | None:
-    """`keys_failed` is whether every interrupt key, or the logout, has been tried here and failed."""
+    """Return the exit to take now, if any. `keys_failed` once all interrupts or the logout have."""
     facts, current = shown.facts, shown.current
     at_login = current.kind in (PromptKind.NAME, PromptKind.KEY)
     if exit := profile.exit_by_checksum(facts.running_exit):
@@ -154,7 +154,10 @@ def exit_due(
 
 
 def keys_for(exit: Exit, shown: ScreenState, *, follows_enter: bool) -> Keys:
-    """ssh and cu know `~.` only after an Enter, which the far end gets. Return no keys if that is unsafe."""
+    """Return the keys for an exit, as they can be sent here.
+
+    ssh and cu know `~.` only after an Enter, which the far end gets. Return no keys if that is unsafe.
+    """
     current = shown.current
     if exit.send[0] not in _ENTERS:
         return exit.send

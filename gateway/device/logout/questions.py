@@ -80,7 +80,10 @@ def plain_answer(reply: str) -> Keys | None:
 
 
 def _offers_choice(ending: str) -> bool:
-    """It has both a yes and a no, or one of them as the default in brackets. `Save: no` is only a report."""
+    """Return whether the end of a line offers yes or no.
+
+    It has both a yes and a no, or one of them as the default in brackets. `Save: no` is only a report.
+    """
     has_both = re.search(r"(?i)\by", ending) and re.search(r"(?i)\bn", ending)
     return bool(has_both or re.search(r"[\])]", ending))
 

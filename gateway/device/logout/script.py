@@ -50,6 +50,8 @@ _USUAL_WORDS = ("exit", "logout", "quit")
 
 
 class State(Enum):
+    """What the script is waiting for. The top of this file describes each."""
+
     SETTLING = auto()
     INTERRUPTING = auto()
     PROBING = auto()
@@ -138,7 +140,7 @@ class Script:
                 return self._interrupt(now)
 
     def hang_up(self, now: float, *, is_orderly: bool) -> Verdict:
-        """The host's output has ended. It was orderly if the host itself closed the connection."""
+        """Return the verdict at the end of the host's output. It `is_orderly` if the host itself closed."""
         self.shown = self._terminal.shown_to_script(now, has_paused=True, has_settled=True)
         follows_line = now <= self._terminal.typed_at + self._profile.settle + _LATENESS
         is_redrawn = self.shown.is_fresh and self.shown.current.kind is PromptKind.COMMAND
@@ -164,6 +166,7 @@ class Script:
     # The states
 
     def _settle(self, now: float) -> bytes:
+        """Wait until the host has reacted to the user's last key, and then send the first of ours."""
         if now < self._judged_from:
             return self._until(self._judged_from)
         if not self._has_paused(now):
@@ -178,6 +181,7 @@ class Script:
         return self._interrupt(now, escape)
 
     def _await_prompt(self, now: float) -> bytes:
+        """Type at the prompt that an interrupt key has brought, or go on to the next key."""
         shown, reply = self.shown, self._reply()
         if not self._has_paused(now):
             if self._screen.changed_at >= self._settled_at and self._trials.is_buried(reply, shown.facts):
@@ -201,6 +205,7 @@ class Script:
         return self._until(next_key_at) if now < next_key_at else self._after_silence(now)
 
     def _await_shell(self, now: float) -> bytes:
+        """Begin a sweep if a shell has answered the probe. Otherwise interrupt again."""
         reply = self._reply()
         if dialect := shell.read_probe(self._probe, reply):
             self._trials.note(self._prompt, Trial.SHELL)
@@ -235,6 +240,7 @@ class Script:
         return self._interrupt(now)
 
     def _await_jobs(self, now: float) -> bytes:
+        """Type the sweep's lines one by one, and then the logout."""
         sweep = self._sweep
         assert sweep
         if sweep.answered_at is None:
@@ -269,6 +275,7 @@ class Script:
         return self._type(shell.END_GROUP if sweep.ends_group else send, State.LOGGING_OUT, now)
 
     def _await_end(self, now: float) -> bytes:
+        """Answer the logout's questions. If a prompt comes back, log out again or give up."""
         if self._typist.gave_up:
             self._trials.unanswered(self._prompt, prompted_again=False)
             return self._interrupt(now)
@@ -313,6 +320,7 @@ class Script:
         )
 
     def _await_outer_prompt(self, now: float) -> bytes:
+        """Go on at the prompt that follows the exit keys, or fail if none does."""
         last_moment = self._settled_at + _EXIT_GRACE
         if self._has_paused(now):
             shown, current = self.shown, self.shown.current
@@ -337,7 +345,7 @@ class Script:
     # What leads from one state to another
 
     def _after_silence(self, now: float) -> bytes:
-        """The last key has had its time, and brought no plain prompt."""
+        """Go on after a key that has had its time, and has brought no plain prompt."""
         if (
             current := self._trials.find_prompt_under_output(self._reply(), self.shown.facts)
         ) and not self._must_wait(now):
@@ -362,6 +370,7 @@ class Script:
         return self._interrupt(now)
 
     def _interrupt(self, now: float, escape: Keys | None = None) -> bytes:
+        """Send the next key that may bring a prompt, unless a guard forbids every key."""
         if self._must_wait(now):
             return self._look_past_list(now) if self.wait is Wait.LIST else b""
         shown, log = self.shown, self._log
@@ -401,7 +410,7 @@ class Script:
         return burst
 
     def _look_past_list(self, now: float) -> bytes:
-        """A list may have ended while nobody listened, so look for its prompt.
+        """Look for the prompt of a list of commands, which may have ended while nobody listened.
 
         A shell without a line editor shows none. Only an operator's logout takes its silence for a prompt.
         """
@@ -439,6 +448,7 @@ class Script:
         return self._type(keys, State.LEAVING, now)
 
     def _at_prompt(self, current: CurrentPrompt, now: float) -> bytes:
+        """Type the probe at a prompt, or the logout where there is no shell to probe."""
         self._interrupts.brought_a_prompt()
         if self._must_wait(now):
             return b""
@@ -469,6 +479,7 @@ class Script:
         self._terminal.script_found_prompt(self._prompt)
 
     def _decline(self, now: float) -> bytes:
+        """Interrupt a question that has no plain answer, and fail."""
         self._interrupts.brought_a_prompt()  # so that the first key is next
         keys = self._interrupt(now)
         detail = (
@@ -479,7 +490,9 @@ class Script:
 
     @property
     def _is_behind_own_line(self) -> bool:
-        """A shell that ignores every signal key has lost part of a line. The probe will erase the rest.
+        """Return whether the cursor stands behind a part of the script's own line.
+
+        A shell that ignores every signal key has lost part of a line. The probe will erase the rest.
 
         $ sh -c 'echo tg"42" $$ $(ps -t^C^Z^\\
         """
@@ -491,13 +504,13 @@ class Script:
 
     @property
     def _must_not_type_into_menu(self) -> bool:
-        """A profile with a `send` of its own may have been written for this very menu."""
+        """Whether a menu shows, and the logout word is a guess. A profile's own may be meant for it."""
         profile = self._profile
         is_guess = profile.end_jobs or profile.logout_line in _USUAL_WORDS or self._sends.is_past_first
         return is_guess and guards.is_at_menu(self.shown)
 
     def _must_wait(self, now: float, *, for_hands_off_only: bool = False) -> bool:
-        """If a guard lets no key through, go to WAITING."""
+        """Go to WAITING if a guard lets no key through, and return whether it did."""
         self.shown = shown = self._look(now)
         log, rules = self._log, self._rules
         quiet_at = self._terminal.silent_since + rules.quiet
@@ -535,6 +548,7 @@ class Script:
         return self._type_on(now)
 
     def _type_on(self, now: float) -> bytes:
+        """Return the next burst of keys, if it is due and the screen still allows it."""
         if self._sweep and self.shown.facts.may_be_restarting and self._typist.is_being_echoed():
             self._terminal.script_accounts_for_output()  # fish draws hints and rows around an echo
         burst = self._typist.step(now)
@@ -565,7 +579,7 @@ class Script:
         return burst
 
     def _screen_has_turned(self, burst: bytes) -> bool:
-        """During a pause, or between the bursts of a long line, the host may have begun to ask."""
+        """Return whether the host has begun to ask something, during a pause or between two bursts."""
         if self._typed.is_answer or self.state is State.LEAVING:
             return False
         if self.state is not State.INTERRUPTING:
@@ -603,7 +617,7 @@ class Script:
 
     @property
     def _judged_from(self) -> float:
-        """Before this, a login prompt may be about to go, or jobs about to be killed."""
+        """When a verdict may first be given. Before, a login prompt may go, or jobs be about to die."""
         if self.state is State.SETTLING and self._rules.on_line:
             # A restart would go on after its first lines, which a greeting or a reaction does not.
             return max(
@@ -615,13 +629,15 @@ class Script:
         return self._typed.at + shell.END_GROUP_TIME if ends_group else -inf
 
     def _has_paused(self, now: float) -> bool:
-        """A device may log so often that it never falls silent, so in the end log lines count as a pause."""
+        """Return whether the output has paused. A device may log for ever, so in the end logs count."""
         if now >= self._screen.changed_at + self._pause:
             return True
         return now >= self._settled_at and prompts.ends_in_log(self._last_output())
 
     def _await_pause(self, due_at: float, now: float) -> bytes:
-        """A prompt that came just in time, or that a busy gateway read late, still gets its pause.
+        """Wait for the output to pause, and send the next key if it has not by `due_at`.
+
+        A prompt that came just in time, or that a busy gateway read late, still gets its pause.
 
         Output that never pauses gets no more than that.
         """

@@ -1,4 +1,4 @@
-"""Which logout command comes next, and when the host has rejected them all.
+"""Decides at which prompts the script may type (`PromptTrials`), and what it types there (`Sends`).
 
 At a nested mode's prompt the profile's `abort` comes first, since `exit` may apply what is pending there:
 
@@ -103,7 +103,9 @@ class Sends:
         return self._sends[self._turn % len(self._sends)]
 
     def _note_silent_abort(self, reply: str) -> None:
-        """Without an error, the same prompt must come back several times, as it may be the next level's.
+        """Decide whether an `abort` that drew no error was refused.
+
+        Without an error, the same prompt must come back several times, as it may be the next level's.
 
         fw (1) # abort        entry 1 of a sub-table
         fw (1) #              entry 1 of its parent, where `end` would save
@@ -140,7 +142,7 @@ def _nested_mode(prompt: str) -> str:
 
 
 def _is_same(prompt: str, other: str) -> bool:
-    """A prompt's clock may move, but `fw (1) #` and `fw (2) #` are different modes."""
+    """Return whether two prompts are one. A clock may move, but `fw (1) #` is not `fw (2) #`."""
     return prompts.stem(prompt) == prompts.stem(other) and _nested_mode(prompt) == _nested_mode(other)
 
 
@@ -156,7 +158,7 @@ def _message(reply: str) -> str:
     return "\n".join(line for line in map(prompts.stem, lines) if line not in prompts.FAREWELLS)
 
 
-# Decides whether the script may type at a prompt that an interrupt key has drawn.
+# Where to type
 
 _PROSE = re.compile(r"(?i)[a-z:] [a-z\d]")  # a job's own line may hold a prompt's end: "cost: 5$ each"
 # How many times in a row a key must bring the same buried prompt, before the probe or `send` is typed there.
@@ -174,7 +176,7 @@ class Trial(Enum):
 
 
 class PromptTrials:
-    """Records what came of typing at each prompt, on one connection."""
+    """Decides whether the script may type at a prompt, by what came of typing there on this connection."""
 
     def __init__(self, profile: Profile) -> None:
         self._profile = profile
@@ -253,7 +255,7 @@ class PromptTrials:
         return current
 
     def key_to_repeat(self, last: Keys, *, signals_are_spent: bool) -> Keys:
-        """A key that may have brought a prompt is tried again, as the later ones are harsher."""
+        """Return a key that may have brought a prompt, to try it again before the harsher ones."""
         if self._burials:
             return last
         if self._profile.end_jobs and not (signals_are_spent or self._repeats_at_once):
@@ -262,7 +264,9 @@ class PromptTrials:
         return key
 
     def _under_lines(self, reply: str, facts: DeviceFacts) -> CurrentPrompt | None:
-        """The one prompt in a reply that has other lines on top of it.
+        """Find a prompt that a job's output has covered.
+
+        The one prompt in a reply that has other lines on top of it.
 
         ^C
         $ tick

@@ -59,7 +59,9 @@ class Route(Enum):
 
 
 def probe(number: int, *, again: bool) -> Keys:
-    """A line that changes nothing. Only csh drops the braces, and only an old Bourne shell keeps the tilde.
+    """Return the keys of the line that asks a shell what it is.
+
+    A line that changes nothing. Only csh drops the braces, and only an old Bourne shell keeps the tilde.
 
     A boot loader has an `echo` too, but expands neither the tilde nor the file pattern.
 
@@ -160,7 +162,7 @@ def read_processes(number: int, text: str, *, has_sessions: bool) -> ProcessTabl
 
 
 def _lineage(pid: int, parents: dict[int, int]) -> list[int]:
-    """The process and its ancestors, as far as they are on this terminal."""
+    """Return the process and its ancestors, as far as they are on this terminal."""
     lineage: list[int] = []
     while pid in parents and pid not in lineage:
         lineage.append(pid)
@@ -251,6 +253,7 @@ class Sweep:
         return f'tg"{self._number}"'
 
     def _run(self) -> Generator[ShellLine, str, None]:
+        """End the jobs by the process table, or else by the job table."""
         may_have_ps = False
         if self.route is Route.PROCESS_TABLE:
             text = yield self._list_processes()
@@ -300,7 +303,10 @@ class Sweep:
         return pids
 
     def _list_processes(self, first: str = "", delay: float = 0.0) -> ShellLine:
-        """An old `sh` refuses the `$(`, and so never runs an old `ps`. Solaris wants no `/dev/`."""
+        """List the terminal's processes.
+
+        An old `sh` refuses the `$(`, and so never runs an old `ps`. Solaris wants no `/dev/`.
+        """
         mark, session = self._mark(), " -osid=" if self.route is Route.PROCESS_TABLE else ""
         listing = f"ps -t $(tty|cut -c6-) -opid= -oppid= -ovsz={session} -opid="
         return ShellLine(f"sh -c '{first}echo {mark} $$ $({listing}) .>&2';echo {mark}z", delay)
@@ -308,7 +314,10 @@ class Sweep:
     def _signal_processes(
         self, signals: str, pids: list[int], delay: float = 0.0
     ) -> Generator[ShellLine, str, ProcessTable | None]:
-        """Parents go first, or a script would see its command die and start the next. Return a new table."""
+        """Signal processes, and return a new table.
+
+        Parents go first, or a script would see its command die and start the next.
+        """
         groups = (pids[start : start + _PIDS_TO_A_LINE] for start in range(0, len(pids), _PIDS_TO_A_LINE))
         *kills, last_kill = (
             f"for s in {signals};do kill -$s {' '.join(map(str, group))};done 2>&-;" for group in groups
@@ -371,7 +380,7 @@ class Sweep:
         return jobs
 
     def _signal_jobs(self, jobs: list[ShellJob]) -> Generator[ShellLine, str, None]:
-        """SIGKILL must reach a job's whole process group, even if its leader has died of SIGHUP."""
+        """Send SIGHUP and then SIGKILL, which must reach a job's whole group even if its leader died."""
         numbers = " ".join(f"%{job.number}" for job in jobs)
         groups = " ".join(f"-{job.pid}" for job in jobs if int(job.pid) > 1)
         hang_up, kill = f"kill -1 {numbers}; kill -CONT {numbers}", f"kill -9 {numbers} {groups}"

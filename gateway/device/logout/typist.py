@@ -87,6 +87,7 @@ class Typist:
         return self._pace is _CAREFUL
 
     def start(self, keys: Keys, now: float, echo: Echo) -> None:
+        """Cut keys into bursts, with the waits that belong between them."""
         self._unsent.clear()
         self.has_given_up_before |= self.gave_up
         self._echo, self.gave_up, self._line, self._sent_at = echo, False, b"", now
@@ -183,6 +184,7 @@ class Typist:
         self.deadline = now + self._pace.least_gap
 
     def _is_over(self, wait: _Delay, now: float) -> bool:
+        """Return whether a wait has ended. Give the line up if its echo has not come as it must."""
         if wait is _Delay.PAUSE:
             self.deadline = self._sent_at + _PAUSE_KEY
             if now < self.deadline:
@@ -228,7 +230,7 @@ class Typist:
 
 
 def _visible(typed: bytes) -> str:
-    """What must show in the echo: not what a line kill takes back, and only what any terminal can print."""
+    """Return what an echo must show: printable ASCII, but not what a line kill takes back."""
     return re.sub(rb"[^!-~]", b"", typed.rpartition(b"\x15")[2]).decode().lower()
 
 

@@ -31,8 +31,6 @@ from gateway.device.outcome import Outcome
 from gateway.device.state import DeviceFacts, PromptKind, RestartSuspicion, Running, ScreenState, SignSource
 from gateway.text import count_of
 
-# What the script has done in one logout, over all of its connections.
-
 _NO_SHELL = frozenset({0})  # stands for a login that no process table will be matched with
 
 
@@ -49,6 +47,7 @@ class JobDoubts:
         self.reasons[reason] = frozenset()
 
     def sweep_ended(self, sweep: Sweep) -> None:
+        """Drop the doubts that a sweep has settled, and add those that it leaves."""
         self.is_sweeping = False
         is_clean = sweep.route is not Route.JOB_TABLE and sweep.jobs_left == 0 and not sweep.spared
         if sweep.ends_group or is_clean:
@@ -72,7 +71,7 @@ class JobDoubts:
             self.add("its process group, which may hold more than this login, was not signalled")
 
     def _add_for_login(self, reason: str, shells: frozenset[int]) -> None:
-        """If two logins give the same reason, a clean sweep of one of them must not clear it."""
+        """Add a doubt. If two logins give the same reason, a clean sweep of one must not clear it."""
         is_same_login = shells & self.reasons.get(reason, shells)
         self.reasons[reason] = shells if is_same_login else _NO_SHELL
 
@@ -89,13 +88,13 @@ class OnConnection:
     login_prompt_is_late: bool = False  # see `CurrentPrompt.is_late`
 
     def command_may_have_restarted(self, shown: ScreenState) -> bool:
-        """The device may have restarted in unknown words. Or the command has been slow to call another."""
+        """Return whether a login prompt may follow a restart in unknown words, or a slow call elsewhere."""
         return self.login_prompt_is_late and shown.login_prompt_may_be_this_machines
 
 
 @attrs.define
 class ScriptLog:
-    """What the script has done in one logout. The verdict reads it."""
+    """What the script has done in one logout, over all of its connections. The verdict reads it."""
 
     # The connection may be a console server's, whose hang-ups and login prompts say nothing of the device.
     distrusts_connection: bool = False
@@ -211,7 +210,7 @@ def verdict(shown: ScreenState, done: ScriptLog, hang_up: HangUp | None = None) 
 
 
 def _login_ended(how: str, facts: DeviceFacts, done: ScriptLog, *, is_unasked: bool) -> Verdict:
-    """It `is_unasked` if neither the user nor the script has logged out."""
+    """Confirm, unless a job may be left. It `is_unasked` if neither user nor script logged out."""
     doubts = list(done.jobs.reasons)
     if done.jobs.is_sweeping:
         doubts.append("the shell was gone before it had ended its jobs")

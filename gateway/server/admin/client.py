@@ -53,7 +53,7 @@ class Request:
     text: str = attrs.field(default="", validator=instance_of(str))
 
     def encode(self) -> bytes:
-        """Only what is set: `upgrade` is always sent to another version, which may lack some fields."""
+        """Write only the fields that are set, since `upgrade` goes to a version that may lack others."""
         unset = Request(self.command)
         fields = {name: value for name, value in attrs.asdict(self).items() if value != getattr(unset, name)}
         return json.dumps({"command": self.command} | fields).encode() + b"\n"
@@ -70,7 +70,7 @@ def parse_request(line: bytes) -> Request:
 
 @contextmanager
 def socket_address(path: Path) -> Iterator[str]:
-    """The socket's path, by way of a descriptor where it is too long for a socket address."""
+    """Yield the socket's path, by way of a descriptor where it is too long for a socket address."""
     if len(bytes(path)) <= _LONGEST_SOCKET_PATH:
         yield str(path)
         return

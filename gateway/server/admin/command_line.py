@@ -1,4 +1,4 @@
-"""Writes a command for an operator to paste into a shell."""
+"""Writes commands for an operator to paste into a shell."""
 
 import os
 import shlex
@@ -16,7 +16,9 @@ _OPTIONS_WITH_A_NAME = ("--host", "--user")
 
 
 def command_line(config: Path | None, command: str, *words: str) -> str:
-    """It names the config file, unless that is the one which the command finds by itself.
+    """Write a `telnet-gateway` command, quoted for a shell.
+
+    It names the config file, unless that is the one which the command finds by itself.
 
     A name that begins with a dash is written so that it is not read as an option:
 
@@ -41,21 +43,22 @@ def command_line(config: Path | None, command: str, *words: str) -> str:
     return shlex.join(written + last)
 
 
-# Makes a command run when it is pasted into a fresh shell, in any directory and with no venv on PATH.
-
 _NAME = "telnet-gateway"
 _USUAL_PATH = "/usr/local/bin:/usr/bin:/bin"
 
 
 def for_any_shell(command: str) -> str:
-    """Give `telnet-gateway` its full path, where it needs one. Other programs' commands stay as they are."""
+    """Give `telnet-gateway` its full path where a fresh shell, with no venv on PATH, would need it.
+
+    Other programs' commands stay as they are.
+    """
     program, space, arguments = command.partition(" ")
     return this_program() + space + arguments if program == _NAME else command
 
 
 @cache
 def this_program() -> str:
-    """What to type to run this installation."""
+    """Return what to type to run this installation."""
     for script in (Path(sys.argv[0]).absolute(), Path(sysconfig.get_path("scripts"), _NAME)):
         if script.name == _NAME and os.access(script, os.X_OK):
             usual = shutil.which(_NAME, path=_USUAL_PATH)

@@ -45,7 +45,10 @@ class PortsAndSessions:
 
 
 def select(name: str | None, gateway: Gateway) -> PortsAndSessions:
-    """Without a name, everything. A host that was removed is still known while it has sessions."""
+    """Find the ports and sessions of a name, or all without one.
+
+    A host that was removed is still known while it has sessions.
+    """
     config = gateway.config
     if name is None:
         return PortsAndSessions(list(config.hosts.values()), list(gateway.sessions))
@@ -65,12 +68,14 @@ def select(name: str | None, gateway: Gateway) -> PortsAndSessions:
     return PortsAndSessions(ports, chosen)
 
 
-# The admin command `logout`: it forces logouts, and waits for their outcomes.
+# The command `logout`
 
 _Logout = Callable[[Trace | None], Awaitable[Reply | None]]
 
 
 async def log_out(request: Request, order: LogoutOrder, chosen: PortsAndSessions, gateway: Gateway) -> Reply:
+    """Carry out `logout`: force the chosen logouts all at once, and wait for their outcomes."""
+
     async def of_login(line: Line, login: Login, trace: Trace | None) -> Reply | None:
         """It has waited for a command since before the gateway's start, and so has no session."""
         if line.login is login:
@@ -134,6 +139,7 @@ def _sessions(request: Request, chosen: PortsAndSessions) -> list[Session]:
 
 
 def _working(request: Request, ports: list[Host], lines: Lines) -> list[tuple[Line, Login]]:
+    """Return the chosen logins that have waited for a command since the start, and have no session."""
     is_by_id = _is_by_id(request)
     return [
         (line, login)
@@ -144,7 +150,7 @@ def _working(request: Request, ports: list[Host], lines: Lines) -> list[tuple[Li
 
 
 def _quarantines(ports: list[Host], lines: Lines) -> list[tuple[Host, Quarantine]]:
-    """Each line once. One that has a session is left to that session's logout."""
+    """Return each quarantined line once. One that has a session is left to that session's logout."""
     found = {
         line: port
         for port in ports
@@ -155,7 +161,7 @@ def _quarantines(ports: list[Host], lines: Lines) -> list[tuple[Host, Quarantine
 
 
 def _free(ports: list[Host], lines: Lines) -> list[Host]:
-    """Each line once."""
+    """Return one port for each free line."""
     free = (port for port in ports if not lines.quarantined_behind(port))
     return list({port.connect: port for port in free if lines.state_of(port) is LineState.FREE}.values())
 
@@ -170,7 +176,7 @@ def _row(job: Job, result: LogoutResult, trace: Trace | None) -> Reply:
     return row
 
 
-# The other commands.
+# The other commands
 
 
 @attrs.frozen
@@ -223,7 +229,7 @@ class Commands:
                 raise BadRequest(f"this gateway cannot carry out `{request.command}`")
 
     def _notices_of(self, name: str | None) -> list[Notice]:
-        """A host that was removed is still known while it has notices."""
+        """Return a host's notices, or all. A host that was removed is still known while it has some."""
         found = [each for each in self._gateway.notices if name in (None, each.host, each.line)]
         if not found:
             select(name, self._gateway)  # refuses a name that is unknown
@@ -277,7 +283,7 @@ class Commands:
                 line.login.disown()
 
     def _orphans_called(self, name: str) -> list[Quarantine]:
-        """A quarantine that no table leads to goes by its address, or by a name that it had."""
+        """Return the quarantines that no table leads to, and that have this address or former name."""
         config = self._gateway.config
         if name in config.tables or name in config.hosts:
             return []
@@ -288,6 +294,7 @@ class Commands:
         ]
 
     async def _invite(self, request: Request, operator: Operator, ports: list[Host], to: str) -> Reply:
+        """Carry out `release --to`, which lets one caller into a quarantined line."""
         is_account = False
         try:
             ip = ipaddress.ip_address(to)
@@ -316,6 +323,7 @@ class Commands:
         return reply | {"hosts": len(self._gateway.config.tables)}
 
     def _audit(self, request: Request, operator: Operator, name: str | None) -> None:
+        """Write a command to the audit log, with the operator who ran it."""
         words = [request.command, *(id[:40] for id in request.ids[:_IDS_IN_AN_ENTRY])]
         if request.all:
             words.append("--all")

@@ -46,7 +46,7 @@ class SocketFile:
         self._made: os.stat_result | None = None
 
     def listen(self) -> socket.socket:
-        """The gateway holds the directory's lock, so a socket that is there already is a dead gateway's."""
+        """Make the socket. Any that is there is a dead gateway's, since this one holds the lock."""
         self._state_dir.ensure()
         sock = socket.socket(socket.AF_UNIX)
         try:
@@ -168,6 +168,7 @@ class AdminServer:
             self._room.release()
 
     async def _exchange(self, stream: trio.SocketStream, uid: int) -> None:
+        """Read one request, carry it out, and send the reply."""
         try:
             if uid not in (0, os.geteuid()):
                 raise BadRequest("only the gateway's own user and root may use its admin socket")
@@ -199,7 +200,7 @@ class AdminServer:
             self._logouts -= 1
 
     async def _account_name(self, uid: int) -> str:
-        """The number stands in where there is no name, or a directory service does not answer."""
+        """Look up an account's name. Its number stands in if it has none, or the lookup hangs."""
         with trio.move_on_after(_NAME_TIME), suppress(KeyError):
             entry = await trio.to_thread.run_sync(
                 pwd.getpwuid, uid, limiter=self._name_thread, abandon_on_cancel=True
@@ -209,7 +210,7 @@ class AdminServer:
 
 
 async def _encode(reply: Reply) -> bytes:
-    """One line of JSON. It is encoded in slices, so that no session waits for a long list."""
+    """Write a reply as one line of JSON, in slices, so that no session waits for a long list."""
     tokens, line = json.JSONEncoder().iterencode(reply), bytearray()
     while text := "".join(islice(tokens, _TOKENS_AT_ONCE)):
         line += text.encode()

@@ -134,7 +134,10 @@ def _one_quarantined(now: Snapshot, port: Host, quarantine: Quarantine) -> Conce
 
 
 def _many_quarantined(now: Snapshot, server: str, lines: list[tuple[Host, Quarantine]]) -> Concern:
-    """`logout --host` of the table is never advised: it would end the sessions on its other lines too."""
+    """Make one concern of a console server's lines.
+
+    `logout --host` of the table is never advised, as it would end the sessions on its other lines too.
+    """
     names, quarantines = [port.line for port, _ in lines], [quarantine for _, quarantine in lines]
     only = ["--host", server] if server in now.config.ranges else []
     steps = _steps(now, "See why each one is", "lines", *only, "--state", "quarantined")
@@ -255,7 +258,7 @@ def _expiring_certificates(now: Snapshot) -> Iterator[Concern]:
 
 
 def _steps(now: Snapshot, purpose: str, command: str, *words: str) -> list[Advice]:
-    """That step, or none if it cannot work: without `state_dir`, only a signal reaches the gateway."""
+    """Advise a command, unless it cannot work: without `state_dir`, only a signal reaches the gateway."""
     config = now.config
     if config.state_dir or (config.path and command == "check"):
         return [Advice(purpose, command_line(config.path, command, *words))]
@@ -288,7 +291,7 @@ def _look_at_disk(path: Path | None) -> Advice:
 
 
 async def report_status(now: Snapshot) -> Reply:
-    """As `status --json` prints it."""
+    """Return the status as `status --json` prints it."""
     page = now.config.status.listen
     return {
         "version": __version__,

@@ -110,7 +110,10 @@ class StatusRoutes:
 
 
 def is_own_name(host_header: str, names: tuple[str, ...]) -> bool:
-    """Any other name may be a foreign site's, pointed here so that a browser lets that site read the page."""
+    """Return whether the page was asked for by an IP address, or by one of its own names.
+
+    Any other name may be a foreign site's, pointed here so that a browser lets that site read the page.
+    """
     if not (host := _HOST.fullmatch(host_header.lower())):
         return False
     try:
@@ -158,7 +161,7 @@ class PageQuery:
         return bool(self.q or self.state or self.server or self.line)
 
     def link(self, **changes: Any) -> str:
-        """The address of this query, with some changes."""
+        """Return the address of this query, with some changes."""
         changed = attrs.asdict(
             attrs.evolve(self, **changes), filter=lambda field, value: value != field.default
         )
@@ -182,7 +185,7 @@ class Paged(Generic[T]):
 
 
 async def _choose_view(now: Snapshot, concerns: list[Concern], query: PageQuery) -> dict[str, object]:
-    """What is left to show. No filter hides a concern."""
+    """Pick what the query leaves to show. No filter hides a concern."""
     chosen = _Filter(now, query)
     servers = [server for server in now.servers.values() if query.server in ("", server.name)]
     if query.q or query.line:
@@ -272,7 +275,7 @@ class _Filter:
 
 @cache
 def _load_template() -> jinja2.Template:
-    """It takes tens of milliseconds, the first time."""
+    """Compile the template, which takes tens of milliseconds the first time."""
     environment = jinja2.Environment(
         autoescape=True,
         finalize=_as_text,
@@ -310,7 +313,7 @@ async def _render(now: Snapshot, concerns: list[Concern], query: PageQuery) -> b
 
 
 def _address_to_try(config: Config) -> Address | None:
-    """Where a plain Telnet client on this machine could call, for a page that has nothing to show yet."""
+    """Return where a plain Telnet client could call, for a page that has nothing to show yet."""
     for port in config.hosts.values():
         if port.listen and not (port.tls or port.intercept or port.proxy_protocol or port.access):
             wildcards = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -319,5 +322,5 @@ def _address_to_try(config: Config) -> Address | None:
 
 
 def _as_text(value: object) -> object:
-    """Jinja escapes markup. This escapes what would not be seen, or would turn other text backward."""
+    """Escape what would not be seen, or would turn other text backward. Jinja escapes markup."""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -1,4 +1,4 @@
-"""What has lately happened, as far as the status shows it. It is kept in memory, and a restart forgets it."""
+"""What has lately happened, and the chart of the last day's logouts. A restart forgets it."""
 
 import time
 from collections import Counter, deque
@@ -77,18 +77,15 @@ class RecentEvents:
         self.by_minute[minute][logout.outcome] += 1
 
     def outcomes_between(self, start: float, end: float) -> dict[str, int]:
-        """How many logouts ended in each way, in the minutes from that of `start` to that of `end`."""
+        """Count the logouts by outcome, from the minute of `start` to that of `end`."""
         minutes = range(int(start // 60), int(end // 60) + 1)
         found = [self.by_minute[minute] for minute in minutes if minute in self.by_minute]
         return {outcome.value: sum(counts[outcome] for counts in found) for outcome in Outcome}
 
 
-# The last day's logouts as stacked bars, one for each hour on the clock.
-
-
 @attrs.frozen
 class Bar:
-    """One hour."""
+    """One hour of the chart, with its logouts stacked by outcome."""
 
     start: float  # Unix time
     counts: dict[str, int]  # by outcome

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def describe_line(port: Host, gateway: "Gateway") -> Reply:
-    """The line as a caller of this port meets it."""
+    """Return a row of `lines --json`: the line as a caller of this port meets it."""
     lines, access = gateway.lines, gateway.line_access
     line, state, quarantine = lines.met_at(port), lines.state_of(port), lines.refusing(port)
     will_retry = quarantine is not None and lines.will_retry(quarantine)
@@ -64,7 +64,7 @@ def _why_unreachable(line: Line) -> str | None:
 
 
 def always_connected(lines: Lines) -> Iterator[tuple[Host, str | None]]:
-    """Each such line, and why it cannot be reached, if it cannot."""
+    """Yield each line that is always connected, and why it cannot be reached, if it cannot."""
     for address, port in lines.always_recorded.items():
         yield port, _why_unreachable(lines.at(address))
 
@@ -85,7 +85,7 @@ def describe_notice(notice: Notice) -> Reply:
 
 
 def working_logins(lines: Lines) -> list[Login]:
-    """Those whose logout waits for a command. One that was recovered at the start has no session."""
+    """Return the logins whose logout waits for a command, with or without a session."""
     logins = [session.login for session in lines.services.sessions]
     logins += [line.login for line in lines if line.login and not line.session]
     return [login for login in logins if login.is_working]
@@ -107,6 +107,7 @@ def _describe_wait(login: Login) -> Reply:
 
 
 def _detail(port: Host, line: Line, quarantine: Quarantine | None, *, will_retry: bool) -> str | None:
+    """Say why a line is in its state."""
     if line.is_listening:
         return "the device seems to be restarting, so the logout only listens"
     if line.state is LineState.WORKING:
@@ -186,7 +187,7 @@ class Snapshot:
             self.quarantined[name].append((port, quarantine))
 
     def describe(self, port: Host) -> Reply:
-        """A line in full, as it is by now. That is too slow to do for all."""
+        """Describe one line in full, as it is by now. That is too slow to do for all."""
         return describe_line(port, self.gateway)
 
     @property
@@ -199,7 +200,7 @@ class Snapshot:
 
 
 def count_states(servers: Iterable[ConsoleServer]) -> dict[str, int]:
-    """Every state is there, also at zero."""
+    """Count the lines in each state, also where there are none."""
     counts = dict.fromkeys((state.value for state in LineState), 0)
     for server in servers:
         for state, count in server.counts.items():

@@ -61,6 +61,8 @@ def write(handover: Handover, file: BinaryIO) -> list[int]:
 
 
 def read(file: BinaryIO, socket_of: Callable[[int], socket.socket]) -> Handover:
+    """Read a handover, or raise HandoverError. `socket_of` turns a descriptor into its socket."""
+
     def take(length: int) -> bytes:
         if len(data := file.read(length)) != length:
             raise ValueError("it is cut short")

@@ -44,6 +44,8 @@ async def stand_trial(config: Config) -> None:
 
 
 async def try_handover(config: Config, given: Handover) -> Gateway:
+    """Rebuild a gateway that serves nobody, to show that this program could take over."""
+
     def refuse(_session: str, _host: str, error: Exception) -> None:
         raise error
 
@@ -64,7 +66,7 @@ async def try_handover(config: Config, given: Handover) -> Gateway:
 
 
 def inherited() -> "Takeover | None":
-    """What the program before this one has left, if an upgrade has started this one."""
+    """Return what the program before this one has left, if an upgrade has started this one."""
     if program.HANDOVER_VARIABLE not in os.environ:
         return None
     given = _read(program.HANDOVER_VARIABLE, _adopt)
@@ -112,6 +114,7 @@ class Takeover:
         return self._rebuilt.pending
 
     def finish(self, nursery: trio.Nursery) -> None:
+        """Serve the rebuilt lines, and answer the operator's command."""
         given, gateway, kept = self.handover, self._gateway, len(self._gateway.sessions)
         while self._rebuilt.lines:
             line = self._rebuilt.lines.pop()

@@ -55,7 +55,7 @@ class Upgrader:
         self._is_busy = False
 
     async def upgrade(self, force: bool, operator: str, reply_to: socket.socket) -> str:
-        """It returns only if the old program goes on, and then says why."""
+        """Become the installed program. Return only if the old one goes on, and then say why."""
         if self._is_busy:
             return "another upgrade is under way"
         attempt = _Attempt(self._gateway, self._admin, self._command, force, operator, reply_to)
@@ -92,6 +92,7 @@ class _Attempt:
     _waiting_for: Collection[str] = ()
 
     async def run(self) -> NoReturn:
+        """Take the four steps, or raise UpgradeError."""
         self._check()
         await self._check_journal()
         await self._check_audit()
@@ -122,7 +123,7 @@ class _Attempt:
         return [session for session in self._gateway.sessions if _has_tls(session)]
 
     async def _check_journal(self) -> None:
-        """One slow write is no reason to refuse."""
+        """Refuse if the journal keeps failing. One slow write is no reason to."""
         journal = self._gateway.journal
         with trio.move_on_after(_JOURNAL_TIME):
             await self._wait_for(lambda: ["the journal"] if journal.is_failing else [])
@@ -138,7 +139,7 @@ class _Attempt:
         raise UpgradeError(_UNWRITTEN)
 
     def _config_digest(self) -> bytes:
-        """The new program will read the file again, and must find what its trial found."""
+        """Hash the config file. The new program reads it again, and must find what its trial found."""
         path = self._gateway.config.path
         assert path
         try:
@@ -150,13 +151,13 @@ class _Attempt:
     # Waiting
 
     async def _let_logouts_end(self) -> None:
-        """Those that begin meanwhile are not waited for, or on a busy gateway this might never end."""
+        """Wait for the logouts under way, but not for later ones, or a busy gateway would wait for ever."""
         await self._end_tls_sessions()
         under_way = set(self._logouts())
         await self._wait_for(lambda: under_way.intersection(self._logouts()))
 
     async def _hand_over_when_quiet(self, config: bytes) -> NoReturn:
-        """The order matters: a caller or a command may itself be waiting for a logout."""
+        """Shut the gates, and hand over. Callers and commands come first, as they may await a logout."""
         gateway = self._gateway
         with gateway.listeners.gate.shut(), self._admin.gate.shut():
             await trio.sleep(_POLL)  # the last callers take their places
@@ -169,6 +170,7 @@ class _Attempt:
                 self._hand_over()
 
     async def _end_tls_sessions(self) -> None:
+        """End the sessions that use TLS, for `--force`."""
         self._check()
         for session in self._tls_sessions():
             if session.job.session not in self.ended:
@@ -189,7 +191,7 @@ class _Attempt:
         await self._wait_for(unended)
 
     async def _wait_for(self, obstacles: Callable[[], Collection[str]]) -> None:
-        """When this returns there are none, and no other task has run since."""
+        """Wait until there are no obstacles. On return, no other task has run since the last look."""
         while True:
             self._check()
             self._waiting_for = obstacles()
@@ -216,7 +218,7 @@ class _Attempt:
     # The step itself
 
     async def _state_for_trial(self) -> JsonObject:
-        """It need not be of one moment, so the sessions go on meanwhile."""
+        """Write the state for the trial. It need not be of one moment, so the sessions go on meanwhile."""
         writer = record.GatewayWriter(self._gateway)
         for line in record.lines_in_use(self._gateway):
             await give_way()

@@ -37,7 +37,7 @@ def memory_file() -> Iterator[BinaryIO]:
 
 @contextmanager
 def without_collections() -> Iterator[None]:
-    """A handover makes many objects and no garbage, while every session waits."""
+    """Pause the garbage collector. A handover makes many objects and no garbage, while all wait."""
     gc.disable()
     try:
         yield
@@ -47,7 +47,9 @@ def without_collections() -> Iterator[None]:
 
 @contextmanager
 def signals_kept_waiting() -> Iterator[None]:
-    """This program would never act on them, and they would kill the next before it has handlers.
+    """Keep signals for the next program.
+
+    This program would never act on them, and they would kill the next before it has handlers.
 
     Only this thread blocks them. One that another thread takes is raised again here, to wait with the rest.
     """
@@ -62,7 +64,7 @@ def signals_kept_waiting() -> Iterator[None]:
 
 
 def command_line() -> list[str]:
-    """An installed script is run by itself, since its path may lead to another interpreter by now."""
+    """Return how this process was started. A script is run by itself, as its interpreter may change."""
     if sys.orig_argv[1:] == sys.argv and os.access(sys.argv[0], os.X_OK):
         return [os.path.abspath(sys.argv[0]), *sys.argv[1:]]
     return [sys.executable, *sys.orig_argv[1:]]

@@ -123,7 +123,7 @@ class GatewayWriter:
         self._shared = set(gateway.lines)
 
     def add(self, line: Line) -> None:
-        """What cannot be handed over is left out. Its connection closes, and the journal has its logout."""
+        """Write one line. What cannot be handed over is left out, and the journal has its logout."""
         login, logout = line.login, line.login and line.login.logout
         legs = [owner.leg for owner in (line.writer, line.connection, *line.readers.watchers) if owner]
         if line.session and any(leg.has_tls for leg in legs):
@@ -140,6 +140,7 @@ class GatewayWriter:
         self._lines.append(record | _write_line(line, with_connection=is_kept))
 
     def finish(self) -> JsonObject:
+        """Return the whole record: the lines so far, and the gateway's own state."""
         gateway, events = self._gateway, self._gateway.recent
         others = [leg for leg in gateway.network.pump.legs if leg not in self._legs]
         return {
@@ -187,7 +188,7 @@ class Rebuilt:
 def rebuild_gateway(
     gateway: Gateway, record: JsonObject, on_lost: Callable[[str, str, Exception], None]
 ) -> Rebuilt:
-    """`on_lost` is given the id and the host of each session that cannot be rebuilt."""
+    """Fill a new gateway from a record. `on_lost` is told of each session that cannot be rebuilt."""
     for sock, listen, keepalive, intercepts in record["listeners"]:
         listener = gateway.listeners.inherited[Address(*listen)] = Listener(sock, Address(*listen))
         listener.keepalive, listener.intercepts = keepalive, intercepts
@@ -247,7 +248,10 @@ def _write_event(event: recent.RecentEvent) -> list[object]:
 
 
 def _read_config(document: JsonObject, current: Config) -> Config:
-    """The certificates and programs that an earlier config names may be gone. No session here has TLS."""
+    """Read an earlier config again. The certificates and programs that it names may be gone.
+
+    Its TLS keys are dropped, since no session that is handed over uses TLS.
+    """
     if document == next(iter(current.hosts.values())).document:
         return current
     for table in (document.get("defaults", {}), *document["hosts"].values()):
@@ -537,7 +541,7 @@ def _write_characters(mode: CharacterMode) -> JsonObject:
 
 
 def _rebuild_characters(mode: CharacterMode, record: JsonObject) -> None:
-    """A transfer is picked up at its next packet. If its end is missed, it ends by going quiet."""
+    """Pick a transfer up at its next packet. If its end is missed, it ends by going quiet."""
     mode.keyboard.undecided, mode.keyboard.deadline = record["undecided_keys"]
     waiting, mode.outbox.patience_ends_at, mode.outbox.retry_at = record["text"]
     mode.outbox.waiting = list(map(tuple, waiting))
@@ -575,7 +579,7 @@ def _write_records(mode: RecordMode) -> JsonObject:
 
 
 def _rebuild_records(writer: Attachment, record: JsonObject) -> None:
-    """The screen is unknown, so a warning that stands is given afresh."""
+    """Resume a 3270 or 5250 session. Its screen is unknown, so a warning that stands is given again."""
     mode, clocks = writer.filter.resume_records(_FRAMINGS[record["framing"]]), writer.session.login.clocks
     mode.host_in_record = mode.missed_start = record["host_in_record"]
     mode.client_in_record, sender, mode.held = record["client_record"]
@@ -607,7 +611,7 @@ def _rebuild_records(writer: Attachment, record: JsonObject) -> None:
 
 
 def write_screen(terminal: Terminal) -> JsonObject:
-    """Output that has not been read is handed over as it is. Reading it would lengthen the pause."""
+    """Write what a terminal has shown. Unread output stays unread, so as not to lengthen the pause."""
     shown, reader, screen = terminal.shown_now, terminal.reader, terminal.screen
     return write_facts(shown.facts) | {
         "output": [screen.bytes_since(0), screen.position, screen.changed_at, *screen.unread],

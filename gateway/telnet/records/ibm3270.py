@@ -47,7 +47,7 @@ class StructuredFields:
             self._head, self._to_skip = b"", length - len(self._head)
 
     def end(self) -> bool:
-        """The record is over. Return whether its fields filled it exactly."""
+        """End the record, and return whether its fields filled it exactly."""
         if self._head.startswith(b"\0\0") and len(self._head) > 2:
             self.heads.append(self._head[2:])
             self._head = b""
@@ -108,7 +108,7 @@ class Terminal3270:
         return self.understood and self._written and is_the_users
 
     def resume(self, *, takes_a_warning: bool) -> None:
-        """After an upgrade. Unless it takes a warning now, the host must first write and unlock."""
+        """Go on after an upgrade. Unless it takes a warning now, the host must first write and unlock."""
         self._written = self._unlocked = self._may_send = takes_a_warning
         self.has_character_attributes = True
 
@@ -121,7 +121,7 @@ class Terminal3270:
         return self._header() + bytes([codes.WRITE, control]) + orders
 
     def read_buffer(self) -> bytes:
-        """A read whose answer will be judged to be the gateway's."""
+        """Return a Read Buffer command, whose answer will be judged to be the gateway's."""
         self.gateway_reads, self.last_key = True, None
         return self._header() + bytes([codes.READ_BUFFER])
 

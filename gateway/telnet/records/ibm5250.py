@@ -44,7 +44,7 @@ class Terminal5250:
         return self.understood and self._written and self._unlocked and not self._owed.count
 
     def resume(self, *, takes_a_warning: bool) -> None:
-        """After an upgrade. Unless it takes a warning now, the host must first invite input."""
+        """Go on after an upgrade. Unless it takes a warning now, the host must first invite input."""
         self._written = self._unlocked = takes_a_warning
 
     def alarm(self) -> bytes:

@@ -20,7 +20,7 @@ class RecordTerminal(Protocol):
 
     @property
     def takes_a_warning(self) -> bool:
-        """A display is in session, and its keyboard is the user's."""
+        """Whether a display is in session, and its keyboard is the user's."""
 
     def host_data(self, data: bytes) -> None: ...
 
@@ -33,7 +33,7 @@ class RecordTerminal(Protocol):
         """Judge a record that ended before there was a verdict."""
 
     def alarm(self) -> bytes:
-        """A record that sounds the alarm, and changes nothing."""
+        """Return a record that sounds the alarm, and changes nothing."""
 
 
 # Tells a terminal's answers to the host's reads from its user's keys.
@@ -101,7 +101,7 @@ class HostReads:
         return True
 
     def take_crossed_key(self, *, is_buffer: bool) -> bool:
-        """A record came that answers no read. Return whether an earlier answer was really a key."""
+        """Take a record that answers no read. Return whether an earlier answer was really a key."""
         if not self._crossed_keys:
             return False
         if is_buffer:

@@ -48,7 +48,7 @@ _FREE_RUN = rb"[^\xff]{%d,}"
 
 
 def _keeping(kept: bytes) -> bytes:
-    """A table for `translate` that marks all but these bytes as taken."""
+    """Make a table for `translate` that marks all but these bytes as taken."""
     return bytes(byte if byte in kept else _TAKEN[0] for byte in range(256))
 
 
