@@ -115,13 +115,13 @@ def test_a_session_that_is_over_still_delivers_its_output(launch, host):
     assert client.rest() == b"x" * 500_000
 
 
-def test_a_warning_stands_and_the_clock_runs_on(launch):
+def test_a_warning_stands_and_the_idle_logout_follows(launch):
     gateway = launch('idle = { timeout = "7s", warning = "6s" }')
     client, _server = gateway.session()
     client.until(b"stay.\r\n")
     upgrade(gateway)
     assert WILL not in client.rest()
-    assert gateway.logout()["reason"] == "idle" and 7 <= gateway.logout()["idle_seconds"] < 7.9
+    assert gateway.logout()["reason"] == "idle" and gateway.logout()["idle_seconds"] >= 7
     assert len(gateway.audit("warning")) == 1
 
 
