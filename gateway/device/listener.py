@@ -47,7 +47,8 @@ class QuarantineListener:
         """`failed` is the log of the logout that left the quarantine."""
         self.deadline = inf
         self.saw_restart = False
-        self._rules, self._terminal, self._failed, self._is_redial = rules, terminal, failed, is_redial
+        self._rules, self._terminal, self._failed = rules, terminal, failed
+        self._is_redial = is_redial or terminal.may_meet_servers_login
         self._is_new_connection = is_redial and terminal.typed_at == -inf
         self._read_to = 0 if self._is_new_connection else terminal.screen.position
         self._row = "" if self._is_new_connection else prompts.last_line(terminal.screen.text())

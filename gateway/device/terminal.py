@@ -67,6 +67,7 @@ class Terminal:
         "echoes",
         "half_line",
         "is_alert",
+        "may_meet_servers_login",
         "private",
         "prompt_bytes",
         "screen",
@@ -84,6 +85,8 @@ class Terminal:
         self._settings = (profile or NO_PROFILE, identify)
         self._start = (facts, now)
         self._built: Reader | None = None
+        # The login's first connection began with a login prompt, which may have been the console server's.
+        self.may_meet_servers_login = bool(facts and facts.greeted_by_login)
         self.private = PrivateLines()
         self.half_line = b""  # the keys since the last Enter
         self.binary_until = -inf  # a file is being sent, so the output is not worth a look

@@ -88,10 +88,9 @@ class Login:
 
     def count_time_from_start(self) -> None:
         """Count `max_duration` from the login's start, for an owner back after a crash or a quarantine."""
-        if not self.host.logout.keep_connection:
-            self.clocks.time_limit = (
-                trio.current_time() + self.host.max_duration - (time.time() - self.job.started)
-            )
+        is_kept = self.host.logout.keep_connection  # such a login's first key is not stored
+        used = 0 if is_kept else time.time() - self.job.started
+        self.clocks.time_limit = trio.current_time() + self.host.max_duration - used
 
     def reserve_port(self, host: Host) -> None:
         """Keep the source port from other sessions until `clear`, as a logout command names it."""

@@ -21,6 +21,7 @@ from gateway.store.records import (
     INTERNAL_ERROR,
     NOTHING_TYPED,
     ONLY_WATCHED,
+    OWNER_ONLY_LOOKED,
     LogoutOrder,
     LogoutResult,
 )
@@ -123,7 +124,12 @@ class Logout:
         """Return the result for a caller who typed nothing, for whom no key is sent."""
         if not self.host.logout.has_login:
             return NO_LOGIN
-        return NOTHING_TYPED if self._line.session and not self._line.shows_a_login() else ONLY_WATCHED
+        line, person = self._line, self._login.job.person
+        if not line.session or line.shows_a_login():
+            return ONLY_WATCHED
+        quarantines = (each.quarantine for each in (line, *line.lines.namesakes(line)))
+        has_returned = person and any(each and each.job.person == person for each in quarantines)
+        return OWNER_ONLY_LOOKED if has_returned else NOTHING_TYPED
 
     async def _carry_out(self, began: float) -> LogoutResult:
         """Try each method in turn, until one confirms."""

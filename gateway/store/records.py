@@ -130,6 +130,9 @@ class LogoutResult:
 INTERNAL_ERROR = LogoutResult(Outcome.FAILED, "internal error")
 # Whatever runs on a line is not the job of a caller who typed nothing, and a key could harm it.
 NOTHING_TYPED = LogoutResult(Outcome.CONFIRMED, "the caller typed nothing, so no key was sent")
+OWNER_ONLY_LOOKED = LogoutResult(
+    Outcome.UNCONFIRMED, "the caller's earlier login may be alive, but they typed nothing, so no key was sent"
+)
 DEVICE_IS_OFF = LogoutResult(
     Outcome.UNCONFIRMED,
     "the device sent nothing after the caller's first key, so it is taken to be off",

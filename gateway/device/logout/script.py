@@ -109,7 +109,7 @@ class Script:
         self._has_left_keys = False  # since the last Enter, some that a getty would keep as part of a name
         # A connection of the gateway's own has only just opened, so its greeting needs time too.
         self._typed = _Typed(now if host.redialled else host.terminal.typed_at, self._screen.position)
-        log.here = OnConnection(is_redial=host.redialled)
+        log.here = OnConnection(is_redial=host.redialled or host.terminal.may_meet_servers_login)
         host.terminal.begin_logout(rules.profile)
         self.shown = self._look(now)
 

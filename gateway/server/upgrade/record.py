@@ -384,7 +384,7 @@ def _rebuild_login(gateway: Gateway, line: Line, login: Login, record: JsonObjec
         gateway.places.claim_again(session.place, host, job.client_address)
         gateway.sessions.add(session)
     else:
-        gateway.lines.note_target(line, job)
+        gateway.lines.note_target(line, job.target)
     line.update_state()
 
 
@@ -624,6 +624,7 @@ def write_screen(terminal: Terminal) -> JsonObject:
         "half_line": terminal.half_line,
         "half_line_at": reader.typing_at and [_write_prompt(reader.typing_at[0]), reader.typing_at[1]],
         "typed_ahead": reader.typed_ahead,
+        "may_meet_servers_login": terminal.may_meet_servers_login,
         "echo": [terminal.echoes, terminal.awaits_echo, terminal.is_alert],
         "expects": [
             _word(_EXPECTS, reader.unasked.expects),
@@ -651,6 +652,7 @@ def rebuild_screen(terminal: Terminal, record: JsonObject) -> None:
     if at := record["half_line_at"]:
         reader.typing_at = (_read_prompt(at[0]), at[1])
     terminal.echoes, terminal.awaits_echo, terminal.is_alert = record["echo"]
+    terminal.may_meet_servers_login = record.get("may_meet_servers_login", False)
     expects, unasked.open_line, unasked.is_echo, unasked.counts = record["expects"]
     unasked.expects = _EXPECTS[expects]
     reader.programs.has_ended, reader.programs.open_line, reader.programs.position = record["program"]
