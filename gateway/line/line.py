@@ -29,7 +29,7 @@ deadline or an ending. However that task ends, a login that is not accounted for
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -83,6 +83,7 @@ class Line:
         self.state = LineState.FREE
         self.since = since  # Unix time
         self.names: PortNames = {}  # of the ports that may lead to it, while it is in use or quarantined
+        self.reached: Address | None = None  # by the gateway's own last dial
         self.connection: Connection | None = None
         self.login: Login | None = None
         self.session: Session | None = None
@@ -156,10 +157,12 @@ class Line:
     def settings(self) -> Host:
         """The settings that its login began with, but with today's `logout` table."""
         assert self.login
-        return self.lines.settings_for(self.login.job, self.login.host) if self.session else self.login.host
+        return self.lines.settings_for(self.login.job, self.login.host)
 
     def is_at(self, target: Address) -> bool:
         """Return whether its login, or the one that left it quarantined, went to this address."""
+        if self.login and self.reached == target:
+            return True
         return any(each and each.job.target == target for each in (self.login, self.quarantine))
 
     @property
@@ -321,6 +324,9 @@ class Line:
         if self.is_live or self.is_reserved:  # a caller has come meanwhile
             leg.close()
             return
+        with suppress(OSError):  # the host has reset the connection already
+            self.reached = sockets.address_of(leg.sock.getpeername())
+            self.lines.note_target(self, self.reached)
         connection = Connection(leg, host, facts, redialled=True)
         if earlier:
             connection.terminal.mask_typing_of(earlier.terminal)
@@ -479,7 +485,7 @@ class Line:
         """Open a session on a login. No bytes move until `attach` and `go_on`."""
         self.login, self.session = login, Session(self, login, identity, place)
         if login.job.exclusive:
-            self.lines.note_target(self, login.job)
+            self.lines.note_target(self, login.job.target)
         return self.session
 
     def attach(self, leg: Leg, *, is_late: bool) -> Attachment:
@@ -735,6 +741,8 @@ class Line:
         assert login
         if order.operator:
             login.disown()
+            for line in (self, *self.lines.namesakes(self)):
+                self.lines.disown(line)
             if writer:
                 writer.tell_of_order(order)
         if logout := login.logout:
@@ -799,7 +807,7 @@ class Line:
             if (not login.pending or login.pending.may_type) and WorkWait.applies(self, order):
                 login.logout.work_wait = WorkWait(self, login, order)
         if login.job.exclusive:
-            self.lines.note_target(self, login.job)
+            self.lines.note_target(self, login.job.target)
         self.stop_dialling()
         self.wake()
         return login.logout

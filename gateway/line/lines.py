@@ -135,8 +135,11 @@ class Lines:
                 or self.recorded_port(session.line)
             ):
                 session.line.readers.changed()
-        for line in self._quarantined:
-            line.wake()
+        for line in self._quarantined.union(*self._named.values()):
+            if line.login and not line.session:
+                line.readers.changed()
+            elif line.quarantine:
+                line.wake()
 
     def settings_for(self, job: Job, own: Host) -> Host:
         """Return a session's own settings, with today's `logout` table if a port still leads there."""
@@ -236,13 +239,21 @@ class Lines:
         return self._lines[address]
 
     def behind(self, port: Host) -> list[Line]:
-        """Return the line that this port leads to, and then those that it led to and are not free."""
-        own = self.at(port.connect)
-        return [own, *(line for line in self._named.get(port.line, ()) if line is not own)]
+        """Return the line that this port leads to, and then those that it led to and are not free.
 
-    def namesakes(self, line: Line) -> set[Line]:
-        """Return the other lines that share a name with this one, and so may be the same device."""
-        return {other for name in line.names for other in self._named[name]} - {line}
+        A caller may have waited through a reload, so the port's present name counts too.
+        """
+        own, renamed = self.at(port.connect), self.port_to(port.connect, port.line) or port
+        former = (*self._named.get(port.line, ()), *self._named.get(renamed.line, ()))
+        return [*dict.fromkeys((own, *former))]
+
+    def namesakes(self, line: Line, names: PortNames | None = None) -> set[Line]:
+        """Return the other lines that share a name with this one, and so may be the same device.
+
+        A free line has only the names of the ports that lead to it, and any that are given here.
+        """
+        names = self._as_configured(line.address, {**(names or {}), **line.names})
+        return {other for name in names for other in self._named.get(name, ())} - {line}
 
     def is_in_use_otherwise(self, line: Line) -> bool:
         return any(other.is_in_use for other in self.namesakes(line))
@@ -284,9 +295,9 @@ class Lines:
             return None
         return self.port_to(job.connect, job.line)
 
-    def note_target(self, line: Line, job: Job) -> None:
-        """Remember the IP address that a job reached, for `link`."""
-        self._reached_at[job.target].add(line)
+    def note_target(self, line: Line, target: Address) -> None:
+        """Remember an IP address that a line has reached, for `link`."""
+        self._reached_at[target].add(line)
 
     def link(self, port: Host, target: Address) -> list[Line]:
         """Give the port's name to the other lines whose job is at `target`. Return those that lacked it.
@@ -332,7 +343,7 @@ class Lines:
         self.name(line, quarantine.names)
         line.quarantine = attrs.evolve(quarantine, names=line.names)
         self._quarantined.add(line)
-        self.note_target(line, quarantine.job)
+        self.note_target(line, quarantine.job.target)
         if not family_of(quarantine.job.target.host):
             self._never_reached[line.address.port].add(line)
         self._journal.quarantine(line.quarantine)
@@ -360,9 +371,11 @@ class Lines:
     async def release(self, ports: list[Host], orphans: list[Quarantine]) -> list[str]:
         """Lift quarantines unchecked, and return the names of the lines that had one."""
         ports = [port for port in ports if self.quarantined_behind(port)]
+        lines = [line for port in ports for line in self.behind(port)]
+        lines += [self.at(orphan.job.connect) for orphan in orphans]
         for address in [port.connect for port in ports] + [orphan.job.connect for orphan in orphans]:
             self.clear(address)
-            line = self.at(address)
+        for line in lines:
             if not line.session:
                 line.interrupt_logout()
         await self._journal.durable()

@@ -105,12 +105,12 @@ class Recovery:
         return not logouts
 
     async def log_out_line(
-        self, job: Job, facts: DeviceFacts, order: LogoutOrder, trace: Trace | None
+        self, job: Job, port: Host, order: LogoutOrder, trace: Trace | None
     ) -> LogoutResult:
-        """Log out whatever is on a line that has no session."""
-        line = self._lines.at(job.connect)
+        """Log out whatever is on a line that has no session. It may have become free since the order."""
+        line, names = self._lines.at(job.connect), {port.line: port.connect}
         self._lines.disown(line)
-        while taken := [each for each in (line, *self._lines.namesakes(line)) if each.is_in_use]:
+        while taken := [each for each in (line, *self._lines.namesakes(line, names)) if each.is_in_use]:
             if any(each.session or each.is_reserved for each in taken):
                 return _TAKEN
             if taken[0].is_listening or taken[0].state is LineState.WORKING:
@@ -119,8 +119,9 @@ class Recovery:
         if not (host := self._lines.settings_without_session(job, line.names)):
             self._report(job, order, _NOT_CONFIGURED)
             return _NOT_CONFIGURED
+        facts = line.quarantine.facts.for_operator() if line.quarantine else DeviceFacts()
         logout = line.begin_logout(Login(job.renamed(host), host, self._services, facts), order)
         logout.trace = trace
-        self._lines.name(line, {})
+        self._lines.name(line, names)
         await logout.finished.wait()
         return logout.result or INTERNAL_ERROR

@@ -85,7 +85,7 @@ def _become_exclusive(line: "Line", login: Login, port: Host) -> None:
     login.host, login.job = as_exclusive(login.host, port), attrs.evolve(login.job, exclusive=True)
     login.is_accounted_for = bool(login.logout and login.logout.result)
     line.lines.name(line, {})
-    line.lines.note_target(line, login.job)
+    line.lines.note_target(line, login.job.target)
     line.lines.reviewed.add(line)
     line.update_state()
     if line.has_typed and line.may_be_logged_in() and not login.is_accounted_for:

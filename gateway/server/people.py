@@ -223,6 +223,9 @@ class People:
             gateway.places.claim_address(place, port, caller.address)
             gateway.places.claim_gateway(place, port)
             line = gateway.lines.met_at(port)
+            if line is not gateway.lines.at(port.connect):
+                text = "this line has been reconfigured; it can be watched once its present login has ended"
+                raise Refused(Refusal.BUSY, "its login began before a reload changed the line", text)
             if error := await line.readers.connect_for_watcher(port):
                 raise Refused(Refusal.BUSY, error, f"the line cannot be reached: {error}")
             gateway.reception.check_right(caller)

@@ -13,7 +13,6 @@ import trio
 from gateway.config.access import is_certificate_name, person_name
 from gateway.config.settings import Host
 from gateway.config.values import nearest
-from gateway.device.state import DeviceFacts
 from gateway.line.line import Line
 from gateway.line.lines import Lines
 from gateway.line.login import Login, Session
@@ -93,8 +92,7 @@ async def log_out(request: Request, order: LogoutOrder, chosen: PortsAndSessions
     async def of_line(port: Host, quarantine: Quarantine | None, trace: Trace | None) -> Reply:
         """One that is quarantined, even where its last logout saw a restart, or one that is free."""
         job = quarantine.job if quarantine else Job.of_line(port, gateway.sessions.new_id())
-        facts = quarantine.facts.for_operator() if quarantine else DeviceFacts()
-        return _row(job.renamed(port), await gateway.recovery.log_out_line(job, facts, order, trace), trace)
+        return _row(job.renamed(port), await gateway.recovery.log_out_line(job, port, order, trace), trace)
 
     logouts: list[_Logout] = [partial(of_session, session) for session in _sessions(request, chosen)]
     logouts += [partial(of_login, *each) for each in _working(request, chosen.lines, gateway.lines)]
