@@ -59,6 +59,13 @@ KNOWN_WORK = re.compile(
     ) (?![^\s;&|)`'"])
     """
 )
+# With these arguments such a program only shows something, often in a pager.
+_QUERY = re.compile(
+    r"""(?x) (?: dpkg [ ]+ (?: -[lLsSc] | --list\w* | --status ) | rpm [ ]+ -q\w*
+    | tar [ ]+ -?[zjJv]*t[zjJvf]*
+    | (?: apt | dnf | yum ) [ ]+ (?: list | show | search | info | changelog ) ) (?!\S)
+    """
+)
 INTERACTIVE = re.compile(
     r"""(?x) (?: (?:ba|da|a|k|z|t?c|fi)?sh | python[\d.]* | ipython | node | irb | lua | bc ) (?: [ ]+ -\w+ )*
     | su (?: [ ]+ -[lm]? )? (?: [ ]+ \w\S* )?
@@ -168,14 +175,16 @@ def _work_of(commands: list[str], line: str, *, is_unix: bool, is_terminal: bool
 
     A command `is_terminal` if it shows another machine, as picocom does. `ssh far make` does more.
     """
+    has_inner_command = "`" in "".join(commands)
     commands = ["|".join(_WRAPPERS.sub("", part.strip()) for part in each.split("|")) for each in commands]
-    if all(_is_safe_to_stop(each, is_unix=is_unix) for each in commands):
+    if not has_inner_command and all(_is_safe_to_stop(each, is_unix=is_unix) for each in commands):
         return Work.SAFE_TO_STOP
     alone = _PREFIX.sub("", commands[0]) if len(commands) == 1 else ""
     if INTERACTIVE.fullmatch(alone) or re.fullmatch(r"(?:sudo|doas) +-[is]", commands[0]):
         return Work.INTERACTIVE
-    programs = [_program(stage) for each in commands for stage in each.split("|")]
-    runs_arguments = "`" in "".join(commands) or not (INTERPRETERS | {"ssh", "su"}).isdisjoint(programs)
+    stages = [stage for each in commands for stage in each.split("|")]
+    programs = [_program(stage) for stage in stages if not _QUERY.match(stage)]
+    runs_arguments = has_inner_command or not (INTERPRETERS | {"ssh", "su"}).isdisjoint(programs)
     if is_unix and KNOWN_WORK.search(line if runs_arguments else " ".join(programs)):
         return Work.KNOWN
     is_remote_command = alone.startswith(("ssh", "slogin", "rlogin"))

@@ -23,6 +23,7 @@ from gateway.device.state import (
     Stage,
     Style,
     Trust,
+    Work,
 )
 
 _MOST_CHECKSUMS = 32
@@ -139,9 +140,7 @@ def command_entered(facts: DeviceFacts, line: str, current: CurrentPrompt, meani
         is_vague = meaning.command.may_change_prompt or not prompt.strip()
         list_until = NO_CHECKSUMS if is_vague else prompts.checksums(prompt) | known.own
     is_a_choice = len(line.strip()) == 1 or line.strip().isdigit()
-    # What looked like a prompt may be the running command's question, and what was entered its answer.
-    is_answer = facts.runs_command and current.kind is not PromptKind.COMMAND
-    work = max(meaning.command.work, facts.command.work) if is_answer else meaning.command.work
+
     style = facts.style
     if style in (Style.UNKNOWN, Style.NUMBERS) and line != "\x04":
         style = Style.NUMBERS if is_a_choice else Style.WORDS
@@ -150,13 +149,22 @@ def command_entered(facts: DeviceFacts, line: str, current: CurrentPrompt, meani
         stage=Stage.RAN_COMMAND,
         prompts=evolve(known, own_is_next=meaning.sets_prompt),
         running=meaning.running,
-        command=evolve(meaning.command, is_program=meaning.command.is_program and is_on_unix, work=work),
+        command=evolve(meaning.command, is_program=meaning.command.is_program and is_on_unix),
         prompt_was_brief=False,
         list_until=list_until,
         suspicion=RestartSuspicion.COMMANDED if meaning.running is Running.RESTART else facts.suspicion,
         style=style,
         started_job=facts.started_job or meaning.starts_job,
     )
+
+
+def earlier_command_may_run(before: DeviceFacts, facts: DeviceFacts) -> DeviceFacts:
+    """Keep waiting for the last command, after a line that only seemed to reach the shell.
+
+    $ make
+    confirm> yes        <- not the command `yes`, which would be safe to stop
+    """
+    return evolve(facts, command=evolve(facts.command, work=max(facts.command.work, before.command.work)))
 
 
 def prompt_seen(facts: DeviceFacts, line: str) -> DeviceFacts:
@@ -245,6 +253,14 @@ class EnteredLine:
         )
 
     @property
+    def may_be_an_answer(self) -> bool:
+        """Whether the running command may have asked for this line, with what looked like a prompt."""
+        is_at_shell = self.current.kind is PromptKind.COMMAND and (
+            self.before.command.work <= Work.INTERACTIVE or prompts.is_shell_prompt(self.current.line)
+        )
+        return self.before.runs_command and not is_at_shell
+
+    @property
     def is_typed_ahead(self) -> bool:
         """Whether nothing asked for this line, so that the shell may run it later."""
         is_nowhere = self.current.kind is PromptKind.OTHER and not self.current.is_open
@@ -305,7 +321,8 @@ def facts_after(entry: EnteredLine, last_prompt: str, profile: Profile) -> Devic
     ):
         facts = _with_prompt_taken(facts, current)
     if entry.is_command:
-        return command_entered(facts, entry.line, entry.whole.current, entry.meaning(profile))
+        facts = command_entered(facts, entry.line, entry.whole.current, entry.meaning(profile))
+        return earlier_command_may_run(entry.before, facts) if entry.may_be_an_answer else facts
     if facts.running in (Running.LOGOUT, Running.RESTART, Running.LIST_THEN_END) and len(entry.line) > 1:
         # This may be the next command, entered at a prompt that was not recognised.
         answers = current.is_open and prompts.asks(current.line)

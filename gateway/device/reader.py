@@ -27,6 +27,7 @@ from gateway.device.state import (
     Sign,
     Stage,
     Trust,
+    Work,
 )
 
 _OVERLAP = 256  # of the output that is read again, for a match that two looks have cut in half
@@ -290,13 +291,23 @@ class Reader:
             self._at_login_prompt(current, text, has_half_line=has_half_line)
         elif self.entry and current.is_open and prompts.asks(current.line):
             self.entry = evolve(self.entry, brought_question=True)
-        entry = (
-            self.entry if self.facts.list_until is not None and _CONTINUATION.search(current.line) else None
-        )
-        if entry and entry.meaning(self.profile).is_unfinished:  # so none of it runs yet
-            self.learn(evolve(self.facts, list_until=entry.whole.before.list_until))
+        self._note_unfinished_line(current)
         keeps_half_line = has_half_line or (current.kind is PromptKind.OTHER and self.shown.has_half_line)
         self.shown = evolve(self.shown, current=current, is_fresh=True, has_half_line=keeps_half_line)
+
+    def _note_unfinished_line(self, current: CurrentPrompt) -> None:
+        """Note that nothing runs yet, if the shell asks for the rest of a line.
+
+        $ make &&
+        >
+        """
+        entry, facts = self.entry, self.facts
+        if entry and _CONTINUATION.search(current.line) and entry.meaning(self.profile).is_unfinished:
+            command = facts.command
+            if entry.is_command and not entry.whole.may_be_an_answer and self.lines == 1:
+                command = evolve(command, work=Work.SAFE_TO_STOP)
+            list_until = None if facts.list_until is None else entry.whole.before.list_until
+            self.learn(evolve(facts, command=command, list_until=list_until))
 
     def _with_evidence_of_redraw(self, current: CurrentPrompt, text: str) -> CurrentPrompt:
         """Trust a new prompt more if the script's key has drawn it again, on a row of its own."""
@@ -737,9 +748,14 @@ class Reader:
         end = self.prompt.line[-2:]
         count = news.count(end) if end else len(_USUAL_PROMPT_END.findall(news))
         taken, self.typed_ahead = self.typed_ahead[:count], self.typed_ahead[count:]
+        is_sure = not end or (prompts.device(self.prompt.line) and self.prompt.line in news)
         for line in taken:
-            self.learn(evolve(self.facts, running=Running.NOTHING))
+            before = self.facts
+            self.learn(evolve(before, running=Running.NOTHING))
             self._read(EnteredLine(line, evolve(self.prompt, kind=PromptKind.OTHER), self.facts))
+            if before.runs_command and before.command.work > Work.INTERACTIVE and not is_sure:
+                facts = learning.earlier_command_may_run(before, self.facts)  # it may have printed `$ `
+                self.learn(facts if facts.runs_command else evolve(facts, running=Running.LIST_THEN_END))
         if taken and count == len(taken) and _USUAL_PROMPT_END.match(news[-2:]):
             self.mark = self._screen.position  # so this one does not say that nothing runs
 

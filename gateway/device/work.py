@@ -5,7 +5,7 @@ It is working unless it is known to be safe to stop, or it waits for the user. `
     the command is            the screen shows                            it is working
     a pager, `top`, `ping`    anything                                    no
     a shell or a REPL         its prompt                                  no
-    `dpkg`, `make`, `dd`      anything but a login prompt                 yes, even at a question
+    `dpkg`, `make`, `dd`      anything but a login or shell prompt        yes, even at a question
     anything else             a prompt, a question or a full screen       until it has been silent for `quiet`
     anything else             anything else                               yes
 """
@@ -20,12 +20,15 @@ from gateway.device.state import CurrentPrompt, PromptKind, Running, ScreenState
 _PROGRESS = re.compile(
     r"""(?xi) (?: \.\.\.+ | \u2026 ) \s* \Z | \d [ ]? % (?! [ ] \Z ) | (?<![\w.-]) \d+ [ ]? %
     | [#=]{4} (?! [#=]* > ) | \[ [#=>. -]{4,} \] | \*{3} \Z | \b please [ ] wait \b
-    | \b (?: do [ ] not | don't ) [ ] (?: power|turn|switch|interrupt|unplug|remove|reset )
+    | \A [\W\d]* (?: flash | writ | eras | copy | install | updat | upgrad | download | verify | formatt
+        | restor | compil | extract | unpack ) ing \b
     """
 )
+_DO_NOT_STOP = re.compile(r"(?i)\b(?:do not|don't) (?:power|turn|switch|interrupt|unplug|remove|reset)")
+_BUTTON = re.compile(r"< *(?:OK|Ok|Yes|EXIT|Select) *>")
 _ENDS_AS_A_PROMPT = re.compile(r"[:\uff1a>=*_$#\])]\s*\Z")
-_COUNTER = re.compile(r"\A[^?]*\d/\d+[\])]\s*\Z")  # `[3/9]` is no choice
-_STATEMENTS = re.compile(r".*[a-z]\. +(?=[A-Z][^.]*: *\Z)")  # before a request on the same line
+_COUNTER = re.compile(r"\A[^?]*\d[/:]\d+[\])]\s*\Z")  # `[3/9]` is no choice, and `[00:41]` no default
+_STATEMENTS = re.compile(r".*\w\. +(?=[A-Z][^.]*: *\Z)")  # before a request on the same line
 _CLOSED_REQUEST = re.compile(r"(?i)\?\s*\Z|\A\s*(?:please )?(?:enter|type|select|choose)\b")
 _CLOCK = re.compile(rb"\d\d?:\d\d(?::\d\d)?")
 _CURSOR_KEYS = re.compile(rb"\x1b(?:\[[0-?]*[@-~]|\(B|[78])|[\r\x08\x0e\x0f\0]")
@@ -46,7 +49,9 @@ def working_until(shown: ScreenState, quiet_at: float) -> float:
         return -inf
     if not is_running or current.sign:  # the prompt that came back may have been the command's own output
         return quiet_at
-    if work is Work.KNOWN:
+    # The shell's own prompt is a new one after `cd src && make`, if it shows the directory.
+    is_at_shell = current.trust is Trust.KNOWN and current.line.endswith(("$ ", "# ", "% "))
+    if work is Work.KNOWN and not is_at_shell:
         return inf
     if _is_at_new_shell(current, work):
         return -inf
@@ -56,7 +61,7 @@ def working_until(shown: ScreenState, quiet_at: float) -> float:
 def _is_at_new_shell(current: CurrentPrompt, work: Work) -> bool:
     """Return whether a shell or a REPL that the user started waits for its first line.
 
-    The prompt of a shell or REPL that has not yet taken a line, which alone would prove it.
+    Only a line that it has taken would prove its prompt.
 
     $ python3
     >>>
@@ -66,7 +71,9 @@ def _is_at_new_shell(current: CurrentPrompt, work: Work) -> bool:
     if current.kind is PromptKind.COMMAND and is_repl_prompt(current.line):
         return True
     return work is Work.INTERACTIVE and (
-        current.kind is not PromptKind.OTHER or current.trust > Trust.LOOKS or prompts.asks(current.line)
+        current.kind is not PromptKind.OTHER
+        or current.trust > Trust.LOOKS
+        or prompts.is_question(current.line)
     )
 
 
@@ -84,20 +91,21 @@ def seems_to_await_user(
     Overwrite? [y/N]        Updating, do not power off: 40%
     """
     line = _STATEMENTS.sub("", current.line)
+    if is_full_screen and _BUTTON.search(text):
+        return True
+    shows_progress = bool(_PROGRESS.search(line) or _DO_NOT_STOP.search(text if is_full_screen else line))
     if _COUNTER.match(line) and current.trust is Trust.LOOKS and not is_full_screen:
         return False
     if current.kind is PromptKind.OTHER and not (current.is_open or is_full_screen):
         asks = prompts.offers_choice(line) or prompts.asks_for_a_key(line) or _CLOSED_REQUEST.search(line)
         if asks or (was_answered and line.rstrip().endswith(":")):
             return not took_key
-        return prompts.lists_choices(text) and not _PROGRESS.search(line)
+        return prompts.lists_choices(text) and not shows_progress
     if line == "... ":  # Python asks for the rest of a statement
         return True
     if prompts.is_question(line) or prompts.asks_for_a_key(line) or current.kind is not PromptKind.OTHER:
-        return not (
-            current.trust is Trust.LOOKS and current.kind is PromptKind.COMMAND and _PROGRESS.search(line)
-        )
-    if _PROGRESS.search(line) and not (is_full_screen and "%" in line):
+        return not (current.trust is Trust.LOOKS and current.kind is PromptKind.COMMAND and shows_progress)
+    if shows_progress and not (is_full_screen and "%" in line):
         return False
     if is_full_screen or prompts.lists_choices(text):
         return True

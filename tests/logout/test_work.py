@@ -76,6 +76,25 @@ def works_until(*steps, profile="unix"):
         (*enter("python3", b"Python 3.12\r\n>>> "), 2, *enter("flash()")),
         (*enter("psql", b"db=# "), 2, *enter("vacuum full;")),
         (*enter("sudo -i", b"root@box:~# "), 2, *enter("./flash")),
+        enter("out=$(make)"),
+        enter("log=`./flash`"),
+        enter('log="$(./flash)" ls'),
+        enter("date +$(./flash)"),
+        (*enter("make"), *enter("ls"), b"cost: 5 $ each\r\n"),
+        (*enter("./flash"), *enter("exit"), b"ann$ Writing\r\n"),
+        (*enter("make", b"confirm> "), 2, *enter("yes")),
+        (*enter("./flash", b"[build]"), 2, *enter("ls")),
+        enter("./flash", b"\rFlashing image [00:41]"),
+        enter("./flash", b"\rTransfer (00:41)"),
+        enter("./flash", b"Writing the boot block: "),
+        enter("./flash", b"1. Checking image\r\n2. Copying files\r\n"),
+        enter("./flash", b"\x1b[?1049h\x1b[5;10HDo not power off\x1b[9;1H+--------+"),
+        enter("sqlite3 a.db '.shell ./flash'", b"Restoring..."),
+        enter("dpkg -i a.deb | less", b"one\r\n:"),
+        enter("dpkg -l; dpkg -i a.deb", b"Keep it? "),
+        enter("tar xf test.tar", b"Next volume: "),
+        enter("make", b"check> "),
+        (*enter("make \\", b"> "), 2, *enter("install")),
     ],
     ids=repr,
 )
@@ -129,6 +148,21 @@ def test_work_on_other_devices_is_waited_for(profile, steps):
         enter("picocom /dev/ttyS0", b"Terminal ready\r\n"),
         enter("tmux", CURSES),
         enter("echo 'a", b"> "),
+        enter("make \\", b"> "),
+        enter("dpkg -i it's.deb", b"> "),
+        enter("dpkg -l | less", b"one\r\n:"),
+        enter("sudo apt show vim", b"one\r\n:"),
+        enter("tar tzf a.tgz | more", b"one\r\n--More--"),
+        enter("rpm -qa | less", b"one\r\n(END)"),
+        enter("cd src && make", b"done\r\n[src]$ "),
+        enter("make", b"failed\r\n[2] $ "),
+        (*enter("make"), *enter("top"), SHELL + b"top\r\n" + CURSES),
+        (*enter("./enter", b"root@jail:/# "), 2, *enter("top", b"tasks\r\n")),
+        enter("./orders", b"\x1b[?1049h\x1b[9;10H<  OK  >\x1b[5;10HSaved..."),
+        enter("./orders", b"\x1b[?1049h\x1b[5;10HDo not power off. Start?\x1b[9;10H<Yes>  <No>"),
+        enter("./orders", b"Shipping address: "),
+        enter("./orders", b"Updating order 7. Quantity: "),
+        enter("./orders", b"Start time [12:00]: "),
         enter("./menu", b"1. Orders\r\n2. Stock\r\n"),
         enter("./orders", b"Customer number: "),
         enter("./orders", b"Customer number: ______\b\b\b\b\b\b"),
@@ -214,3 +248,8 @@ def test_a_clock_that_ticks_in_place_is_silence(screen, tick, gap):
 )
 def test_a_counter_is_no_clock(screen, tick):
     assert _until_after_ticks(screen, tick, gap=0) >= QUIET + 39
+
+
+def test_a_comment_that_work_prints_under_a_bare_prompt_starts_nothing_that_was_typed_ahead():
+    steps = (b"box login: ", "root\r", b"root\r\n# ", 2, *enter("make"), *enter("exit"), b"# link\r\n")
+    assert watched(built_in("unix"), *steps, at=0).working_until(2, QUIET) == inf
