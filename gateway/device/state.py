@@ -184,6 +184,11 @@ class DeviceFacts:
         return self.runs_command and self.command.is_local
 
     @property
+    def may_take_any_key(self) -> bool:
+        """Whether a command was last seen at a question, which even the `redraw` keys could answer."""
+        return self.awaits_user and (self.runs_command or self.list_until is not None)
+
+    @property
     def is_in_detachable_session(self) -> bool:
         return bool(self.inner) and self.inner[-1].is_detachable
 

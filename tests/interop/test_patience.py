@@ -41,7 +41,7 @@ def prepare(work, line):
     prints = "printf '\\rUpdating BMC firmware, do not power off: %s%%' $((n+=1)); " * (work == "printing")
     banner = "echo Writing flash; " * (work == "flash")
     script(directory / "job", banner + UNTIL_GO.format(prints))
-    return "../job"
+    return "output=$(../job)" if work == "substitution" else "../job"
 
 
 def start(gateway, line, work):
@@ -70,7 +70,7 @@ def assert_it_finishes(gateway, line):
     [
         *((work, "disconnect") for work in ("dpkg", "silent", "flash")),
         *((work, "idle") for work in ("make", "printing")),
-        *(wide(work, "disconnect") for work in ("make", "printing")),
+        *(wide(work, "disconnect") for work in ("make", "printing", "substitution")),
         *(wide(work, "idle") for work in ("dpkg", "silent", "flash")),
     ],
 )
@@ -107,6 +107,22 @@ def test_the_wait_outlasts_the_program(launch, line, work, how):
         time.sleep(2)
         assert state(gateway) == "working" and not gateway.audit("logout")
     assert_it_finishes(gateway, line)
+
+
+def test_the_next_start_does_not_answer_a_question_that_takes_any_key(launch, line):
+    need("make")
+    asks = "bash -c 'read -n1 -p \"Press any key to erase the flash\"'; touch ../done"
+    (line.home / "Makefile").write_text(f"all:\n\t@{asks}\n")
+    gateway = launch(LINE, before=line)
+    log_in(client := gateway.call())
+    client.send(b"make\r")
+    client.until(b"the flash")
+    client.close()
+    eventually(lambda: gateway.audit("working"))
+    gateway.stop(signal.SIGKILL)
+    gateway.start()
+    time.sleep(3)  # the `redraw` keys are due after `settle`
+    assert state(gateway) == "working" and not (line.directory / "done").exists()
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,11 @@
 """What the script never types, and what it never takes for evidence. The hosts' words are model-written."""
 
+from math import inf
+
 import pytest
 
 from gateway.cli.demo.host import _DemoTerminal
+from gateway.device.logout.guards import time_to_redraw
 from gateway.device.logout.script import State
 from gateway.device.outcome import Outcome
 from gateway.device.reader import Reader
@@ -312,3 +315,23 @@ def test_keys_within_a_line_and_an_upload_do_not_read_the_screen(monkeypatch):
         terminal.user_typed(keys, 0)
         terminal.host_said(keys, 0)
     assert 0 < len(terminal.half_line) <= 512
+
+
+AT_SHELL = (b"box login: ", "ann\r", b"ann\r\nann@box:~$ ", 2)
+
+
+@pytest.mark.parametrize("buttons", [b"<  OK  >    <Cancel>", b"<Ja><Nein>", b"+---+  a  b  c  d  e  <Fin>"])
+def test_a_script_at_a_dialog_is_suspended_first(buttons):
+    session = (*AT_SHELL, "./job\r", b"./job\r\n\x1b[?1049h\x1b[9;10H" + buttons, 2)
+    assert Play(built_in("unix"), silent, *session).typed[0] == b"\x1a"
+
+
+@pytest.mark.parametrize("command", ["make", "./build; ./install"])
+@pytest.mark.parametrize(("output", "is_asked"), [(b"Press any key to erase", True), (b"Writing\r\n", False)])
+def test_after_a_gap_no_key_looks_for_the_prompt_where_a_question_was_waiting(command, output, is_asked):
+    unix = built_in("unix")
+    facts = watched(unix, *AT_SHELL, f"{command}\r", f"{command}\r\n".encode() + output).shown(0).facts
+    assert (time_to_redraw(redialled(unix, facts).terminal, 5, 60) == inf) == is_asked
+    assert (b"\x0c\x15" in Play(unix, silent, host=redialled(unix, facts)).typed) == (
+        ";" in command and not is_asked
+    )

@@ -64,7 +64,7 @@ def wait_for(
 def time_to_redraw(terminal: Terminal, now: float, quiet: float) -> float:
     """Return when the `redraw` keys may look for the prompt, on a connection that the gateway has opened."""
     shown, quiet_at = terminal.shown(now), terminal.silent_since + quiet
-    if terminal.typed_at > -inf or terminal.reader.has_asked_to_log_in:
+    if terminal.typed_at > -inf or terminal.reader.has_asked_to_log_in or shown.facts.may_take_any_key:
         return inf
     wait = wait_for(shown.facts, on_line=True, is_quiet=now >= quiet_at)
     if shown.current.kind is not PromptKind.OTHER or (wait and wait.is_for_restart):
@@ -79,9 +79,9 @@ def suspends_first(shown: ScreenState, profile: Profile) -> bool:
     router, ^Z runs a half-typed line, so whatever may be another machine's prompt gets ^C.
     """
     facts, current = shown.facts, shown.current
-    is_at_prompt = current.is_open and (
-        current.trust > Trust.LOOKS or prompts.is_machine_prompt(current.line)
-    )
+    is_named = prompts.is_machine_prompt(current.line) and prompts.looks_like_prompt(current.line)
+    is_row_of_buttons = current.line.count("<") > 1  # <  OK  >  <Cancel>
+    is_at_prompt = current.is_open and (current.trust > Trust.LOOKS or is_named) and not is_row_of_buttons
     is_program = facts.runs_command and facts.command.is_program and facts.command.exit is None
     return profile.end_jobs and is_program and not is_at_prompt
 

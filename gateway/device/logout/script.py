@@ -419,6 +419,8 @@ class Script:
             return b""
         answered_by = self._terminal.typed_at + 2 * self._profile.settle
         if answered_by == -inf:
+            if facts.may_take_any_key and not self._rules.is_for_operator:
+                return b""
             self._terminal.gateway_looks(now)
             self.deadline = min(self.deadline, now + self._pause)
             return self._typist.redraw_keys
