@@ -57,6 +57,7 @@ class QuarantineListener:
         self._letters = b""  # the last that came one by one
         self._heard_at = -inf
         self._is_someone_there = self._may_be_someone_there = False
+        self._typed_ahead = {line.strip() for line in terminal.reader.typed_ahead}  # by the user who has left
         terminal.begin_logout(rules.profile)
 
     @property
@@ -159,7 +160,8 @@ class QuarantineListener:
         if found and found.login_ended:
             return found
         is_new = self._lines and shown.is_fresh and failed.went_unanswered | (not failed.keys)
-        return Finding.TRY_AGAIN if is_new and shown.sign_source is SignSource.LOCAL_COMMAND else None
+        may_be_over = shown.sign_source is SignSource.LOCAL_COMMAND or shown.command_ended_in_restart
+        return Finding.TRY_AGAIN if is_new and may_be_over else None
 
     def _read_rows(self, facts: DeviceFacts, *, has_paused: bool) -> None:
         """Read new output for a restart, and for the echo of someone else's commands."""
@@ -193,8 +195,10 @@ class QuarantineListener:
         if (end := next(ends, None)) is None or prompts.is_log(row):
             return
         typed = prompts.without_keys(row[max(end, old_text) :]).strip()
-        if not any(map(str.isalnum, typed)) or self._failed.has_typed(typed):
+        if not any(map(str.isalnum, typed)) or self._failed.has_typed(typed) or typed in self._typed_ahead:
             return
+        if facts.runs_command and row.startswith("# "):
+            return  # a comment in its output, and not the prompt `# `
         if _MESSAGE.match(typed) and not self._failed.went_unanswered:
             self._may_be_someone_there = True
         elif not (old_text and self._failed.went_unanswered):
@@ -213,7 +217,7 @@ def _after_restart(shown: ScreenState, *, is_certain: bool) -> DeviceFacts:
     A command that no key could stop has been followed by a restart, and by the session's own login prompt.
 
     So the command is gone, unless it was showing another machine's console. If it is not known to be
-    local, that doubt is reported.
+    local, or is a list that no key was tried on, that doubt is reported.
     """
     facts = shown.facts
     is_elsewhere = facts.inner or facts.running_exit is not None
@@ -223,5 +227,5 @@ def _after_restart(shown: ScreenState, *, is_certain: bool) -> DeviceFacts:
         facts,
         running=Running.NOTHING,
         started_job=facts.started_job and not is_certain,
-        left_behind=facts.left_behind or not facts.command.is_local,
+        left_behind=facts.left_behind or not facts.command.is_local or facts.list_until is not None,
     )

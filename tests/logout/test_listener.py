@@ -5,6 +5,7 @@ import pytest
 from gateway.device.listener import Finding, QuarantineListener
 from gateway.device.logout.script import ScriptRules
 from gateway.device.logout.verdict import Verdict
+from gateway.device.outcome import Outcome
 from gateway.device.terminal import Terminal
 from tests.support.scripts import Play, built_in, redialled, silent
 
@@ -214,3 +215,43 @@ def test_a_restart_in_unknown_words_during_the_keys(moment, expected):
 def test_a_far_host_that_hangs_up_brings_another_logout():
     play = failed(*running("./call"), *BOOT, b"\r\nbox login: ")
     assert finding(play, 300, b"\r\nLogin timed out\r\n" + SHELL, 600) is TRY_AGAIN
+
+
+@pytest.mark.parametrize("command", ["make && make install", "./build; ./install"])
+def test_a_list_that_ends_in_a_restart_frees_the_line_without_a_key(command):
+    play = failed(*running(command), b"U-Boot 2023.01\r\n", 9, b"\r\nbox login: ", 2)
+    assert play.verdict.login_ended and not play.typed
+    assert not failed(*running(command), b"Connected\r\n", 9, b"\r\nbox login: ", 2).verdict.login_ended
+
+
+@pytest.mark.parametrize("command", ["make && make install", "./build; ./install", "./update"])
+def test_a_restart_that_outlasts_the_logout_brings_another(command):
+    play = failed(*running(command), b"U-Boot 2023.01\r\n", 2)
+    assert finding(play, b"Loading\r\n", 9, b"\r\nbox login: ") is TRY_AGAIN
+
+
+def test_a_restart_that_a_list_may_only_have_shown_is_not_confirmed():
+    play = failed(*running("tail -f console.log; rm a"))
+    terminal = play.host.terminal
+    listener = QuarantineListener(
+        ScriptRules(play.profile, on_line=True), terminal, play.log, is_redial=False
+    )
+    terminal.host_said(b"U-Boot 2023.01\r\n\r\nbox login: ", 40)
+    assert listener.look(50).outcome is Outcome.UNCONFIRMED
+
+
+def test_a_line_that_the_user_typed_ahead_is_no_other_person():
+    play = failed(*running("./build; ./install"), "ls -l\r", b"ls -l\r\n")
+    assert finding(play, SHELL + b"ls -l\r\ntotal 0\r\n" + SHELL) is TRY_AGAIN
+
+
+@pytest.mark.parametrize(
+    ("output", "expected"),
+    [
+        ((b"# link the kernel\r\n", 9, b"# "), TRY_AGAIN),
+        ((b"# ", 1, b"ls -l\r\ntotal 0\r\n# "), SOMEONE_ELSE),
+    ],
+)
+def test_a_comment_that_a_command_prints_is_no_other_person(output, expected):
+    play = failed(b"box login: ", "root\r", b"root\r\n# ", 2, "make; ./b\r", b"make; ./b\r\n")
+    assert finding(play, *output) is expected

@@ -9,6 +9,7 @@ a sign of the end, while an inner login is remembered                   none: th
 a sign of the end, after a local command, that no signal key changes    as with nothing running
 a restart in a command, and a login prompt that no signal key changes   unconfirmed, but the login has ended
 the same without `hands_off`, if the prompt came late and unasked       unconfirmed
+a restart in a list, and a login prompt when the time is over           unconfirmed, but the login has ended
 a sign of the end, after any other command but a logout or restart      none: the script goes on
 a sign of the end, after `hands_off` has matched                        confirmed
 a sign of the end, but jobs may have outlived the login                 unconfirmed
@@ -28,7 +29,15 @@ import attrs
 from gateway.device.logout.guards import Wait, is_at_menu
 from gateway.device.logout.shell import Dialect, Route, Sweep
 from gateway.device.outcome import Outcome
-from gateway.device.state import DeviceFacts, PromptKind, RestartSuspicion, Running, ScreenState, SignSource
+from gateway.device.state import (
+    DeviceFacts,
+    PromptKind,
+    RestartSuspicion,
+    Running,
+    ScreenState,
+    Sign,
+    SignSource,
+)
 from gateway.text import count_of
 
 _NO_SHELL = frozenset({0})  # stands for a login that no process table will be matched with
@@ -162,6 +171,9 @@ class HangUp:
     follows_users_line: bool  # within `settle` of it
 
 
+_AFTER_RESTART = (
+    "the login prompt is back after a restart, unless the command shows another machine's console"
+)
 _SIGNS = {
     SignSource.LOGOUT: "the login prompt is back after the logout",
     SignSource.RESTART: "the login prompt is back after a restart",
@@ -179,10 +191,7 @@ def verdict(shown: ScreenState, done: ScriptLog, hang_up: HangUp | None = None) 
         return Verdict(Outcome.UNCONFIRMED, detail, is_from_distrust=True)
 
     if shown.command_ended_in_restart and here.signals_brought_no_prompt:
-        detail = (
-            "the login prompt is back after a restart, unless the command shows another machine's console"
-        )
-        return Verdict(Outcome.UNCONFIRMED, detail, login_ended=True)
+        return Verdict(Outcome.UNCONFIRMED, _AFTER_RESTART, login_ended=True)
     if here.command_may_have_restarted(shown) and here.signals_brought_no_prompt:
         detail = "a login prompt came unasked, but the last command may have called another machine"
         return Verdict(Outcome.UNCONFIRMED, detail)
@@ -226,7 +235,12 @@ def _login_ended(how: str, facts: DeviceFacts, done: ScriptLog, *, is_unasked: b
 
 
 def out_of_time(shown: ScreenState, done: ScriptLog, wait: Wait | None) -> Verdict:
-    """Say why there was no verdict."""
+    """Return the verdict when the time is over, which says why there was none before."""
+    facts = shown.facts
+    is_elsewhere = facts.inner or facts.running_exit is not None
+    has_restarted = facts.command.showed_restart and shown.current.sign is Sign.OUTER_LOGIN_PROMPT
+    if wait is Wait.LIST and has_restarted and not is_elsewhere:
+        return Verdict(Outcome.UNCONFIRMED, _AFTER_RESTART, login_ended=True)
     if wait is Wait.LIST:
         return Verdict(Outcome.FAILED, f"{wait.value}, and no prompt came")
     if wait:
