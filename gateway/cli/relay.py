@@ -300,12 +300,13 @@ class _TelnetClient:
                 output += self._decode(data)
             elif kind is PieceKind.NEGOTIATION:
                 self._negotiate(data[1], data[2])
-            elif (kind, data) == (PieceKind.OPENING, _SEND_YOUR_TYPE) and (
-                WILL,
-                TERMINAL_TYPE,
-            ) in self._agreed:
+            elif kind is PieceKind.OPENING and data == _SEND_YOUR_TYPE and self._tells_its_type:
                 self._subnegotiate(TERMINAL_TYPE, _MY_TYPE_IS + self._type)
         return bytes(output)
+
+    @property
+    def _tells_its_type(self) -> bool:
+        return (WILL, TERMINAL_TYPE) in self._agreed
 
     def _decode(self, data: bytes) -> bytes:
         follows_cr, self._follows_cr = self._follows_cr, data.endswith(b"\r")

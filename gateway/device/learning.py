@@ -316,9 +316,8 @@ def facts_after(entry: EnteredLine, last_prompt: str, profile: Profile) -> Devic
     if current.kind is PromptKind.NAME:
         is_name = entry.line not in ("", END_OF_FILE)
         return login_prompt_answered(facts, current.line, last_prompt) if is_name else facts
-    if current.kind is PromptKind.COMMAND and (
-        entry.line or facts.running in (Running.NOTHING, Running.RESTART)
-    ):
+    is_idle = facts.running in (Running.NOTHING, Running.RESTART)
+    if current.kind is PromptKind.COMMAND and (entry.line or is_idle):
         facts = _with_prompt_taken(facts, current)
     if entry.is_command:
         facts = command_entered(facts, entry.line, entry.whole.current, entry.meaning(profile))

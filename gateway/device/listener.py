@@ -98,9 +98,8 @@ class QuarantineListener:
             return Verdict(Outcome.UNCONFIRMED, detail, login_ended=True)
         finding, stands_for = self._judge(shown), 2 * settle
         is_plain = prompt_kinds.is_familiar(shown.current, shown.facts) and not shown.facts.runs_command
-        if finding is Finding.TRY_AGAIN and (
-            self.saw_restart or self._failed.keeps_hands_off or not is_plain
-        ):
+        is_in_doubt = self.saw_restart or self._failed.keeps_hands_off or not is_plain
+        if finding is Finding.TRY_AGAIN and is_in_doubt:
             stands_for = max(stands_for, min(self._rules.quiet, _LONGEST_DOUBT))
         due_at = max(terminal.silent_since if finding else changed_at, terminal.typed_at) + stands_for
         moments = (changed_at + PAUSE, changed_at + settle, due_at, timed_out_at)

@@ -66,9 +66,7 @@ class Reader:
         self._unproven_prompt: int | None = None  # the shape of the last line, if that may be a new prompt
         self.typing_at: tuple[CurrentPrompt, int] | None = None  # the half line's prompt, and its position
         self.prompt_position = 0  # the screen's, at the last command prompt
-        self._answered: int | None = (
-            None  # the shape of the last line at which a running command was answered
-        )
+        self._answered: int | None = None  # the shape of the last line at which a command was answered
         self._typed_behind = ""  # the line at which the user's typing began
         self.prompt_is_new = False  # it has ended a command, and has not yet stood for `settle`
         self.after_key = inf  # so many seconds after a key, the last output came
@@ -315,15 +313,11 @@ class Reader:
         was_last, self._unproven_prompt = self._unproven_prompt == shape, None
         if current.kind is not PromptKind.COMMAND:
             return current
-        last = self.prompt.line
-        if current.trust < Trust.KNOWN and last == current.line + " ":
-            return CurrentPrompt(
-                line=current.line, is_open=True
-            )  # a `#` that marks progress, under the prompt `# `
-        if (
-            not (self._screen.position - self.mark > len(text) or re.search(r"[\r\n]", text))
-            and self.facts.runs_command
-        ):
+        # A `#` that marks progress, under the prompt `# `.
+        if current.trust < Trust.KNOWN and self.prompt.line == current.line + " ":
+            return CurrentPrompt(line=current.line, is_open=True)
+        is_on_new_row = self._screen.position - self.mark > len(text) or re.search(r"[\r\n]", text)
+        if self.facts.runs_command and not is_on_new_row:
             return current
         self._unproven_prompt = shape
         if was_last and not self.entry and not self.shown.is_fresh:
@@ -478,9 +472,8 @@ class Reader:
             self.unasked.expect(Expects.LOGS)
         elif current.trust is Trust.KNOWN or (facts.runs_command and prompts.is_shell_prompt(current.line)):
             self._doubt_hands_off(text)
-        if self.names and (
-            current.trust in (Trust.USED, Trust.KNOWN) or prompts.looks_like_prompt(current.line)
-        ):
+        is_trusted = current.trust in (Trust.USED, Trust.KNOWN)
+        if self.names and (is_trusted or prompts.looks_like_prompt(current.line)):
             self.names.command_prompt(current.line)
 
     def _doubt_hands_off(self, text: str) -> None:
@@ -508,9 +501,8 @@ class Reader:
         .                   <- it has only paused here
         """
         facts = self.facts
-        if prompt_kinds.is_familiar(current, facts) or (
-            self.entry and learning.came_back(self.entry, current)
-        ):
+        took_a_line = self.entry and learning.came_back(self.entry, current)
+        if took_a_line or prompt_kinds.is_familiar(current, facts):
             return True
         if facts.may_be_restarting or facts.running is Running.RESTART:
             return False
@@ -581,9 +573,8 @@ class Reader:
         self._before_open_line = None
         took_a_line = self.entry and learning.came_back(self.entry, current)
         facts = learning.prompt_shown(self.facts, current.line, Trust.USED if took_a_line else current.trust)
-        if (
-            redraws := _BRACKETED_PASTE in self._screen.open_line()
-        ) != facts.shell_redraws or facts.awaits_user:
+        redraws = _BRACKETED_PASTE in self._screen.open_line()
+        if redraws != facts.shell_redraws or facts.awaits_user:
             facts = evolve(facts, shell_redraws=redraws, awaits_user=False)
         self.shown = evolve(self.shown, current=current, facts=facts, device_has_spoken=True)
         self.unasked.expect(Expects.LOGS)
@@ -700,9 +691,9 @@ class Reader:
     def _is_behind_prompt(self, line: str) -> bool:
         """Return whether the last prompt is back, and the user typed before the output had paused."""
         prompt = self.prompt.line
-        return bool(prompt and not line.startswith(prompt)) and as_echoed(
-            self._screen.open_line()
-        ).startswith(prompt)
+        if not prompt or line.startswith(prompt):
+            return False
+        return as_echoed(self._screen.open_line()).startswith(prompt)
 
     def _read(self, entry: EnteredLine) -> None:
         self.entry = entry

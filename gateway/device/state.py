@@ -34,9 +34,7 @@ class Sign(Enum):
 
     OUTER_LOGIN_PROMPT = auto()  # the login prompt that this session began with
     CONFIRM = auto()  # the profile's pattern
-    UNKNOWN_KEY_PROMPT = (
-        auto()
-    )  # a line after which the user's first key brought a prompt, in words that ask for no key
+    UNKNOWN_KEY_PROMPT = auto()  # its words ask for no key, but the user's first key brought a prompt
 
 
 class Running(Enum):
@@ -233,9 +231,8 @@ class ScreenState:
             return None
         if self.facts.inner:
             return SignSource.INNER_LOGIN
-        if running is Running.LOGOUT or (
-            running is Running.LIST_THEN_END and sign is Sign.OUTER_LOGIN_PROMPT
-        ):
+        list_has_ended = running is Running.LIST_THEN_END and sign is Sign.OUTER_LOGIN_PROMPT
+        if running is Running.LOGOUT or list_has_ended:
             return SignSource.LOGOUT
         if sign is Sign.UNKNOWN_KEY_PROMPT:
             return SignSource.COMMAND

@@ -204,11 +204,10 @@ class _ScriptRun:
 
     def _result(self, verdict: Verdict, *, was_short_of_time: bool = False) -> LogoutResult:
         detail = verdict.detail
+        distrusted_a_hangup = any(each.is_from_distrust for each in self._hangups)
         if verdict.is_from_distrust:
             detail += f"; {_TRUST_HINT}"
-        elif verdict.outcome is not Outcome.CONFIRMED and any(
-            each.is_from_distrust for each in self._hangups
-        ):
+        elif verdict.outcome is not Outcome.CONFIRMED and distrusted_a_hangup:
             detail += f"; an earlier hang-up was no proof: {_TRUST_HINT}"
         may_do_better = was_short_of_time or not verdict.is_final
         return LogoutResult(

@@ -100,9 +100,8 @@ class _Decoded(_Raw):
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
-        self._streams: defaultdict[str, dict[str, _SessionOutput]] = defaultdict(
-            dict
-        )  # by line, and by session
+        # By line, and by session.
+        self._streams: defaultdict[str, dict[str, _SessionOutput]] = defaultdict(dict)
 
     def add(self, line: str, entry: RecordedEntry) -> bytes:
         streams = self._streams[line]

@@ -96,9 +96,8 @@ class HostSide(Generic[T]):
 
     def restore_serial_settings(self) -> bytes:
         """Return the commands that undo a client's settings, if the line's own are known."""
-        if not self.has_serial_settings or not self.own_serial_settings.keys() >= _SERIAL_QUERIES.keys() - {
-            _CONTROL
-        }:
+        unknown = _SERIAL_QUERIES.keys() - self.own_serial_settings.keys() - {_CONTROL}
+        if unknown or not self.has_serial_settings:
             return b""
         self.has_serial_settings = False
         own = [bytes([command]) + rest for command, rest in sorted(self.own_serial_settings.items())]

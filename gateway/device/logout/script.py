@@ -290,9 +290,8 @@ class Script:
         if self._profile.plain_answers and current.kind is PromptKind.OTHER and prompts.asks(current.line):
             if answer := questions.plain_answer(reply):
                 return self._type(answer, State.LOGGING_OUT, now, is_answer=True)
-            if current.is_open and now >= max(
-                self._settled_at, self._screen.changed_at + self._profile.settle
-            ):
+            stands_at = max(self._settled_at, self._screen.changed_at + self._profile.settle)
+            if current.is_open and now >= stands_at:
                 return self._decline(now)
         quiet_at = self._screen.changed_at + self._profile.settle + _GETTY_TIME
         is_refused = self._is_at_prompt_again and self._sends.is_refused_in_mode(reply)
@@ -346,9 +345,8 @@ class Script:
 
     def _after_silence(self, now: float) -> bytes:
         """Go on after a key that has had its time, and has brought no plain prompt."""
-        if (
-            current := self._trials.find_prompt_under_output(self._reply(), self.shown.facts)
-        ) and not self._must_wait(now):
+        current = self._trials.find_prompt_under_output(self._reply(), self.shown.facts)
+        if current and not self._must_wait(now):
             self._terminal.script_found_prompt(current)
             return self._at_prompt(current, now)
         last, spent = self._interrupts.last, self._interrupts.signals_are_spent
@@ -589,12 +587,9 @@ class Script:
         if self._screen.position == self._typed.position:
             return False
         shown = self._look_at_once()
-        is_safe = guards.may_send(
-            self._interrupts.last, shown, self._profile, is_redial=self._log.here.is_redial
-        )
-        is_safe = is_safe and not prompts.shows(
-            self._reply(), self._profile.password
-        )  # also under other output
+        last, is_redial = self._interrupts.last, self._log.here.is_redial
+        asks_for_password = prompts.shows(self._reply(), self._profile.password)  # also under other output
+        is_safe = guards.may_send(last, shown, self._profile, is_redial=is_redial) and not asks_for_password
         is_over = shown.is_fresh and shown.current.sign is not None
         return is_over or (guards.enters_a_line((burst,)) and not is_safe)
 
