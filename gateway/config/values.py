@@ -283,9 +283,7 @@ def pattern(value: object, end: str = r"\Z") -> re.Pattern[str]:
             close = "\n)" if written.flags & re.VERBOSE else ")"
             anchored = re.compile(f"(?:{body}{close}{end}", written.flags)
     except (re.error, RecursionError, OverflowError, ValueError) as error:
-        raise Invalid(
-            f"{show(value)} is not a valid pattern ({error}); mend the regular expression"
-        ) from None
+        raise Invalid(f"{show(value)} is not a valid pattern ({error}); fix the regular expression") from None
     if anchored.search(""):
         raise Invalid(
             f"{show(value)} matches empty text, and so any screen; make it match what the host prints"

@@ -103,7 +103,7 @@ class Lines:
             line.stop_dialling()
             line.wake()
 
-    # Settings. A logout reads them when it begins, so that a mended profile reaches a stuck session.
+    # Settings. A logout reads them when it begins, so that a corrected profile reaches a stuck session.
 
     def index_ports(self, hosts: Mapping[str, Host]) -> None:
         """Note which ports lead to which line."""

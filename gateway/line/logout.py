@@ -39,7 +39,7 @@ _TYPE_AHEAD_TIME = 1.0  # what the client typed before the logout gets this long
 class Logout:
     """Runs the methods in turn. While it does, they type and listen through it."""
 
-    host: Host  # the settings are read when it begins, so that a mended profile reaches a stuck session
+    host: Host  # the settings are read when it begins, so that a corrected profile reaches a stuck session
 
     def __init__(self, line: "Line", login: Login, order: LogoutOrder) -> None:
         self.order = order

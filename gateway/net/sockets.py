@@ -51,12 +51,12 @@ def listen(address: Address, place: SocketAddress, replacing: Sequence[socket.so
             sock.close()
             raise
     except OSError as error:
-        mend = {
+        remedy = {
             errno.EADDRINUSE: "stop the program that uses it, or choose another port",
             errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
             errno.EMFILE: "each port takes a descriptor, so raise the limit (ulimit -n, or LimitNOFILE)",
         }.get(error.errno or 0, "use an address of this machine")
-        raise ListenError(f"cannot listen on {address}: {error.strerror}; {mend}") from None
+        raise ListenError(f"cannot listen on {address}: {error.strerror}; {remedy}") from None
     return sock
 
 

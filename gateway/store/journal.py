@@ -242,7 +242,9 @@ def _read(
         return pending_logouts, quarantines, notices, contents.doubt
     except (sqlite3.Error, OSError, ValueError, TypeError, KeyError) as error:
         if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
-            mend = "stop the program that has it open"
+            remedy = "stop the program that has it open"
         else:
-            mend = "if it is corrupt, check by hand that no job is left on your hosts, then move it away"
-        raise Failure(f"cannot read the journal {file.path}: {error}. It is left as it is; {mend}") from None
+            remedy = "if it is corrupt, check by hand that no job is left on your hosts, then move it away"
+        raise Failure(
+            f"cannot read the journal {file.path}: {error}. It is left as it is; {remedy}"
+        ) from None

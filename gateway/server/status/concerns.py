@@ -230,7 +230,7 @@ def _unreachable_hosts(now: Snapshot) -> Iterator[Concern]:
 def _of_the_gateway(now: Snapshot) -> Iterator[Concern]:
     if reload := now.recent.failed_reload:
         title = "The last reload failed, so the config before it still runs"
-        steps = _steps(now, "Mend the file, then load it", "reload")
+        steps = _steps(now, "Fix the file, then load it", "reload")
         yield Concern("reload_failed", title, reload.detail, steps, since=reload.time)
     if len(now.sessions) > _NEARLY_FULL * now.gateway.places.limit:
         title = f"Sessions are near their limit: {len(now.sessions)} of {now.gateway.places.limit}"

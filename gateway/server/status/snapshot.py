@@ -123,7 +123,7 @@ def _detail(port: Host, line: Line, quarantine: Quarantine | None, *, will_retry
     if not quarantine:
         return None
     if line.state is LineState.BUSY:
-        return "this caller was let in to mend it; the logout at its end decides the quarantine"
+        return "this caller was let in to fix it; the logout at its end decides the quarantine"
     where = (
         "" if quarantine.job.connect == line.address else f"at its former address {quarantine.job.connect}: "
     )
