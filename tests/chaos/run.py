@@ -208,7 +208,7 @@ class Run(ExitStack):
         assert not ask(self._gateway.state, Request("reload"))["faults"]
 
     def heal(self):
-        """Mend the devices, and log out the quarantined lines. Users go on meanwhile."""
+        """Repair the devices, and log out the quarantined lines. Users go on meanwhile."""
 
         def log_out(ports_by_name):
             with suppress(Failure, OSError):  # the gateway may be killed meanwhile
