@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.gateways import GatewayProcess, GatewayThread  # noqa: E402
+from tests.support.hosts import run_with_own_pids  # noqa: E402
 from tests.support.peers import FakeHost  # noqa: E402
 from tests.support.rig import open_rig  # noqa: E402
 
@@ -40,6 +41,13 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # what has been made so far is no garbage, so no collection need look at it
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    if pyfuncitem.get_closest_marker("own_pids") and run_with_own_pids(pyfuncitem):
+        return True
+    return None
 
 
 @pytest.fixture

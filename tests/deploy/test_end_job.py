@@ -1,4 +1,8 @@
-"""deploy/end-job fails closed, judged by the process table: status 0 means that the login is gone."""
+"""deploy/end-job fails closed, judged by the process table: status 0 means that the login is gone.
+
+A session that loses its leader just as a noted login ends might be that login's, so end-job then fails. Other
+tests leave such sessions, so a test that expects a noted login to be ended has the mark `own_pids`.
+"""
 
 import os
 import signal
@@ -112,7 +116,8 @@ BROKEN_TOOLS = [
 
 @pytest.mark.parametrize(
     ("name", "body", "connected"),
-    [(*tool, True) for tool in BROKEN_TOOLS] + [(name, "exit 1", False) for name in ("ps", "ss", "awk")],
+    [(*tool, True) for tool in BROKEN_TOOLS]
+    + [pytest.param(name, "exit 1", False, marks=pytest.mark.own_pids) for name in ("ps", "ss", "awk")],
 )
 def test_a_broken_tool_is_a_failure_and_a_retry_ends_the_login(log_in, tmp_path, name, body, connected):
     login = log_in(noted=not connected)
@@ -141,6 +146,7 @@ def test_it_ends_one_login_and_spares_the_other(log_in, shell, ip):
     assert (login.alive, other.alive) == ([False, False], [True, True])
 
 
+@pytest.mark.own_pids
 def test_it_ends_a_job_that_ignores_sighup_in_a_session_of_its_own(log_in):
     login = log_in(noted=True, job="setsid nohup sleep 999 >/dev/null 2>&1")
     eventually(lambda: Path(f"/proc/{login.job}/comm").read_text() == "sleep\n")
@@ -155,6 +161,7 @@ def watcher_of(records):
 
 
 @pytest.mark.parametrize("shell", ["dash", "bash", "busybox"])
+@pytest.mark.own_pids
 def test_it_ends_a_job_in_a_session_that_began_after_the_note(log_in, records, tmp_path, monkeypatch, shell):
     (tmp_path / "tools").mkdir()
     (tmp_path / "tools/sh").symlink_to(need(shell))
@@ -169,6 +176,7 @@ def test_it_ends_a_job_in_a_session_that_began_after_the_note(log_in, records, t
     assert len(list(records.glob("*.below"))) == 1
 
 
+@pytest.mark.own_pids
 def test_the_watcher_goes_on_through_a_recorder_and_ends_at_the_login_shell(log_in, records, tmp_path):
     """`script` makes a session with a terminal, and the login under it then makes another."""
     start = f"echo $$ >{tmp_path}/shell; nohup sleep 999 & echo $! >{tmp_path}/job; wait"
@@ -189,6 +197,7 @@ def test_the_watcher_goes_on_through_a_recorder_and_ends_at_the_login_shell(log_
 
 
 @pytest.mark.parametrize("leader", ["ends", "lingers", "does not wait"])
+@pytest.mark.own_pids
 def test_a_session_that_the_watcher_missed_is_neither_overlooked_nor_ended(log_in, records, tmp_path, leader):
     stop_watcher = (
         f"watcher=$(sed -n 's/^watcher \\(.*\\):.*/\\1/p' {records}/*.below); kill -STOP $watcher; "
@@ -217,6 +226,7 @@ def test_a_killed_watcher_is_a_failure(log_in, records):
     assert_fails(run(END_JOB, SESSION, *login.ends), "by hand")
 
 
+@pytest.mark.own_pids
 def test_old_records_go_with_a_find_that_cannot_delete(log_in, records, tmp_path):
     login = log_in(noted=True)
     for name in ("old.done", "recent.done"):
@@ -227,6 +237,7 @@ def test_old_records_go_with_a_find_that_cannot_delete(log_in, records, tmp_path
     assert {path.stem for path in records.glob("*.done")} == {"recent", SESSION}
 
 
+@pytest.mark.own_pids
 def test_a_retry_keeps_to_its_login_when_the_port_has_gone_to_another(log_in, tmp_path):
     login = log_in()
     first_ps_only = with_tool(tmp_path, *BROKEN_TOOLS[-1])
@@ -242,6 +253,7 @@ def test_a_retry_keeps_to_its_login_when_the_port_has_gone_to_another(log_in, tm
     assert other.alive == [False, False]
 
 
+@pytest.mark.own_pids
 def test_a_connection_without_a_login_fails_and_keeps_its_note(log_in):
     login = log_in(noted=True)
     os.kill(login.shell, signal.SIGKILL)

@@ -6,14 +6,18 @@ import select
 import shlex
 import signal
 import socket
+import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
+import pytest
+
 from tests.support.tools import (
     PATIENCE,
+    ROOT,
     eventually,
     free_port,
     is_alive,
@@ -49,6 +53,20 @@ def _may_have_own_pids():
 def need_own_pids():
     if not _may_have_own_pids():
         unavailable("the right to make a PID namespace")
+
+
+def run_with_own_pids(test):
+    """Run a test through another pytest, in a PID namespace. Return False if it is to run in this process."""
+    if "HAS_OWN_PIDS" in os.environ:
+        return False
+    need_own_pids()
+    command = sys.executable, "-m", "pytest", "-q", f"--basetemp={test.funcargs['tmp_path']}/own", test.nodeid
+    # The shell stays as process 1, to reap the orphans.
+    result = run(*_OWN_PIDS, "sh", "-c", 'HAS_OWN_PIDS=1 "$@"; exit', "sh", *command, cwd=ROOT)
+    assert result.returncode == 0, result.stdout + result.stderr
+    if "1 skipped" in result.stdout:
+        pytest.skip(result.stdout.splitlines()[-2])
+    return True
 
 
 class _Host(ExitStack):
