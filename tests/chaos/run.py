@@ -10,6 +10,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from datetime import datetime
+from itertools import pairwise
 from json import loads
 from math import inf
 from types import SimpleNamespace
@@ -361,8 +362,12 @@ class Run(ExitStack):
         )
 
     def _story_of(self, port, heir, user):
-        starts = {name: start for name, start, _ in reversed(self._consoles[port].logins)}
-        return self._story_around(port, f"{heir} got {user}'s:", starts[user], starts[heir])
+        """People log in many times, but only an heir's login begins as the last one ends."""
+        pairs = [
+            each for each in pairwise(self._consoles[port].logins) if (each[0][0], each[1][0]) == (user, heir)
+        ]
+        (_, began, ended), _ = min(pairs, key=lambda pair: pair[1][1] - pair[0][2])
+        return self._story_around(port, f"{heir} got {user}'s, {ended - began:.2f} s old:", began, ended)
 
     def _story_around(self, port, title, began, ended):
         """The events, and the line's audit entries."""
