@@ -17,6 +17,7 @@ from functools import partial
 from typing import TypeVar
 
 import trio
+from attrs import evolve
 
 from gateway.config.address import Address
 from gateway.config.settings import Host
@@ -62,10 +63,7 @@ class Journal:
 
         found = _read(file, hosts) if file else ([], [], [], None)
         self.pending_logouts, self.quarantines, self.notices, doubt = found
-        for pending in self.pending_logouts:
-            self.record(pending)
-        for quarantine in self.quarantines:
-            self.quarantine(quarantine)
+        self._keep_logins()
         for notice in self.notices:
             self.keep_notice(notice)
         self._missing.clear()
@@ -73,8 +71,13 @@ class Journal:
             self._doubt_every_line(hosts, f"{doubt}, so a login may have gone unrecorded")
 
     def _doubt_every_line(self, hosts: Mapping[str, Host], why: str) -> None:
-        """Quarantine each line, unless it is so already or has a pending logout that will check it."""
+        """Quarantine each line, unless it is so already or has a pending logout that will check it.
+
+        No owner may return to a login, since a later caller's may have taken its place.
+        """
         _log.warning("%s; every line is quarantined", why, extra=ALWAYS)
+        self.pending_logouts = [evolve(each, job=each.job.disowned()) for each in self.pending_logouts]
+        self.quarantines = [evolve(each, job=each.job.disowned()) for each in self.quarantines]
         known = {each.job.connect for each in self.quarantines}
         known |= {pending.job.connect for pending in self.pending_logouts if pending.job.exclusive}
         for port in hosts.values():
@@ -82,7 +85,13 @@ class Journal:
                 known.add(port.connect)
                 job = Job.of_line(port, f"unknown-{secrets.token_hex(5)}")
                 self.quarantines.append(Quarantine(job, time.time(), why, {port.line: port.connect}))
-                self.quarantine(self.quarantines[-1])
+        self._keep_logins()
+
+    def _keep_logins(self) -> None:
+        for pending in self.pending_logouts:
+            self.record(pending)
+        for quarantine in self.quarantines:
+            self.quarantine(quarantine)
 
     def record(self, pending: PendingLogout) -> None:
         if self._file:

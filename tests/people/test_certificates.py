@@ -80,6 +80,24 @@ def test_ownership_outlasts_a_crash(launch, host, left):
     assert state(gateway) == "busy"
 
 
+@pytest.mark.parametrize("left", ["working", "quarantined"])
+def test_ownership_ends_where_the_journal_may_lack_a_later_login(launch, host, left):
+    gateway = launch(KEYS)
+    client, _ = log_in(gateway, host)
+    client.close() if left == "working" else client.send(DO)
+    eventually(lambda: state(gateway) == left)
+    mark = gateway.state / "journal.db-complete"
+    gateway.stop(signal.SIGKILL)
+    mark.unlink()
+    for _ in ("with the doubt", "after the journal is whole again"):
+        gateway.start()
+        host.accept()
+        assert b"held by DNS:ann.example" in as_client(gateway.call(), ANN).until(b"\n")
+        assert state(gateway) == left
+        eventually(mark.exists)
+        gateway.stop(signal.SIGKILL)
+
+
 def test_release_to_a_person_lets_in_only_them(launch, host):
     gateway = launch(KEYS)
     client, server = log_in(gateway, host)
