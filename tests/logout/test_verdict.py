@@ -90,4 +90,4 @@ def test_the_table(shown, done, hang_up, outcome):
 def test_the_manual_has_the_verdicts_own_table():
     manual = (ROOT / "docs/logouts.md").read_text().replace("`", "").replace("|", " ").lower()
     rows = inspect.getmodule(verdict).__doc__.replace("`", "").partition("--\n")[2].splitlines()
-    assert len(rows) > 10 and all(" ".join(row.split()) in " ".join(manual.split()) for row in rows)
+    assert len(rows) == 13 and all(" ".join(row.split()) in " ".join(manual.split()) for row in rows)
