@@ -219,8 +219,11 @@ def _after_restart(shown: ScreenState, *, is_certain: bool) -> DeviceFacts:
     local, or is a list that no key was tried on, that doubt is reported.
     """
     facts = shown.facts
-    is_elsewhere = facts.inner or facts.running_exit is not None
-    if is_elsewhere or not facts.runs_command or shown.current.sign is not Sign.OUTER_LOGIN_PROMPT:
+    if (
+        facts.may_show_another_machine
+        or not facts.runs_command
+        or shown.current.sign is not Sign.OUTER_LOGIN_PROMPT
+    ):
         return facts
     return attrs.evolve(
         facts,

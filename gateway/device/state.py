@@ -187,6 +187,11 @@ class DeviceFacts:
         return self.awaits_user and (self.runs_command or self.list_until is not None)
 
     @property
+    def may_show_another_machine(self) -> bool:
+        """Whether an inner login is remembered, or a program that `exits` lists is running."""
+        return bool(self.inner) or self.running_exit is not None
+
+    @property
     def is_in_detachable_session(self) -> bool:
         return bool(self.inner) and self.inner[-1].is_detachable
 

@@ -50,6 +50,13 @@ def state(gateway):
     return json.loads(gateway.admin("lines", "--json").stdout)[0]["state"]
 
 
+def crash_with_a_login(gateway, host, left):
+    client, _ = log_in(gateway, host)
+    client.close() if left == "working" else client.send(DO)
+    eventually(lambda: state(gateway) == left)
+    gateway.stop(signal.SIGKILL)
+
+
 def test_a_certificate_is_no_address_and_does_not_replace_its_live_connection(launch, host):
     gateway = launch(KEYS)
     client, server = log_in(gateway, host)
@@ -68,10 +75,7 @@ def test_a_certificate_is_no_address_and_does_not_replace_its_live_connection(la
 @pytest.mark.parametrize("left", ["working", "quarantined"])
 def test_ownership_outlasts_a_crash(launch, host, left):
     gateway = launch(KEYS)
-    client, _ = log_in(gateway, host)
-    client.close() if left == "working" else client.send(DO)
-    eventually(lambda: state(gateway) == left)
-    gateway.stop(signal.SIGKILL)
+    crash_with_a_login(gateway, host, left)
     gateway.start()
     server = host.accept()
     assert b"held by DNS:ann.example" in as_client(gateway.call(), BOB).until(b"\n")
@@ -83,11 +87,8 @@ def test_ownership_outlasts_a_crash(launch, host, left):
 @pytest.mark.parametrize("left", ["working", "quarantined"])
 def test_ownership_ends_where_the_journal_may_lack_a_later_login(launch, host, left):
     gateway = launch(KEYS)
-    client, _ = log_in(gateway, host)
-    client.close() if left == "working" else client.send(DO)
-    eventually(lambda: state(gateway) == left)
+    crash_with_a_login(gateway, host, left)
     mark = gateway.state / "journal.db-complete"
-    gateway.stop(signal.SIGKILL)
     mark.unlink()
     for _ in ("with the doubt", "after the journal is whole again"):
         gateway.start()

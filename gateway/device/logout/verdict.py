@@ -237,9 +237,8 @@ def _login_ended(how: str, facts: DeviceFacts, done: ScriptLog, *, is_unasked: b
 def out_of_time(shown: ScreenState, done: ScriptLog, wait: Wait | None) -> Verdict:
     """Return the verdict when the time is over, which says why there was none before."""
     facts = shown.facts
-    is_elsewhere = facts.inner or facts.running_exit is not None
     has_restarted = facts.command.showed_restart and shown.current.sign is Sign.OUTER_LOGIN_PROMPT
-    if wait is Wait.LIST and has_restarted and not is_elsewhere:
+    if wait is Wait.LIST and has_restarted and not facts.may_show_another_machine:
         return Verdict(Outcome.UNCONFIRMED, _AFTER_RESTART, login_ended=True)
     if wait is Wait.LIST:
         return Verdict(Outcome.FAILED, f"{wait.value}, and no prompt came")
